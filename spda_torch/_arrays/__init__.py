@@ -1,0 +1,1 @@
+"""Users' arrays: validation, units, axes, tiles and the entry points."""

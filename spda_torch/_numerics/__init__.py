@@ -1,0 +1,1 @@
+"""Batched tensor routines. This layer knows nothing of presets, units or files."""
