@@ -1,0 +1,92 @@
+"""Algorithm 1: disjoint groups of similar patches, by a chain of pivots."""
+
+import torch
+from torch import Tensor
+
+
+def group_patches(features: Tensor, names: Tensor, size: int, tolerance: float = 0.0) -> list[Tensor]:
+    """Divide each set of patches into groups of at least `size`.
+
+    A group is the pivot's nearest patches among those left, and the nearest that it leaves out is the
+    next pivot. All sets advance together, and nothing in the chain waits on the host.
+
+    Parameters
+    ----------
+    features : [sets, patches, features]
+        Descriptors, compared by Euclidean distance.
+    names : [sets, patches]
+        What to call each patch in the result.
+    tolerance
+        The paper's epsilon. A full group goes on growing, to twice `size` at most, while each
+        squared distance is less than ``tolerance ** 2`` beyond the one before.
+
+    Returns
+    -------
+    One tensor of names [groups, patches] for each group size that occurs, in the order of the sets.
+    """
+    sets, count, _ = features.shape
+    if count < 2 * size:
+        return [names]
+    steps = count // size
+    labels = _chain(features, size, steps, tolerance)
+    # Too few are left over to form a group, so they join the last one.
+    labels = torch.where(labels < steps, labels, labels.masked_fill(labels == steps, 0).amax(1, keepdim=True))
+    labels = (labels + steps * torch.arange(sets, device=labels.device)[:, None]).flatten()
+    labels, order = labels.sort(stable=True)
+    members, sizes = names.flatten()[order], torch.bincount(labels)[labels]
+    return [members[sizes == width].view(-1, width) for width in sizes.unique().tolist()]
+
+
+def _chain(features: Tensor, size: int, steps: int, tolerance: float) -> Tensor:
+    """Label each patch [sets, patches] with its group, or with `steps` if it is left over."""
+    sets, count, depth = features.shape
+    pivot = features.square().sum(-1).argmin(1, keepdim=True)
+    features = features - features.double().mean(1, keepdim=True).to(features.dtype)  # less cancellation
+    columns = features.mT.contiguous()
+    norms = features.square().sum(-1)  # infinite once a patch is taken
+    labels = torch.full((sets, count + 1), steps, device=features.device)
+    reach = min(count, (2 * size if tolerance else size) + 1)
+    for step in range(steps):
+        centre = features.gather(1, pivot[..., None].expand(-1, -1, depth))
+        distances = torch.baddbmm(norms[:, None], centre, columns, alpha=-2)[:, 0]
+        distances, nearest = distances.topk(reach, largest=False)
+        if tolerance:
+            close = distances[:, size:-1] - distances[:, size - 1 : -2] < tolerance**2
+            taken = size + close.cumprod(1).sum(1, keepdim=True)
+            pivot = nearest.gather(1, taken)
+            inside = (torch.arange(reach, device=taken.device) < taken) & distances[
+                :, size - 1, None
+            ].isfinite()
+            labels.scatter_(1, nearest.masked_fill(~inside, count), step)
+            norms.masked_fill_(labels[:, :count] == step, torch.inf)
+        else:
+            pivot = nearest[:, -1:]
+            labels.scatter_(1, nearest[:, :size], step)
+            norms.scatter_(1, nearest[:, :size], torch.inf)
+    return labels[:, :count]
+
+
+def split_sets(features: Tensor, names: Tensor, size: int, limit: int) -> tuple[Tensor, Tensor]:
+    """Halve sets of patches along their principal axes until none has more than about `limit`.
+
+    The chain costs the square of a set's length, so this makes grouping linear. A few patches are
+    repeated so that every set divides into groups of exactly `size`. Shapes as for `group_patches`.
+    """
+    count, depth = features.shape[1:]
+    halvings = (-(-count // limit) - 1).bit_length()
+    unit = size << halvings
+    padded = -(-count // unit) * unit
+    repeats = torch.arange(padded, device=names.device) * count // padded
+    features, names = features[:, repeats], names[:, repeats]
+    for _ in range(halvings):
+        sample = features[:, :: max(1, features.shape[1] // 1024)].double()
+        sample = sample - sample.mean(1, keepdim=True)
+        covariance = sample.mT @ sample
+        axis = covariance.diagonal(dim1=1, dim2=2)[..., None]
+        for _ in range(8):
+            axis = torch.nn.functional.normalize(covariance @ axis, dim=1)
+        order = (features * axis.mT.to(features.dtype)).sum(-1).argsort(dim=1, stable=True)
+        order = (order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]).flatten()
+        features = features.flatten(0, 1).index_select(0, order).view(2 * len(names), -1, depth)
+        names = names.flatten()[order].view(len(features), -1)
+    return features, names
