@@ -1,0 +1,44 @@
+"""The noise model: all that the pursuit and the learning loop need to know of the likelihood."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .codes import Code
+from .dictionary import newton_update
+from .newton import Objective, exponential, minimise
+from .patches import Block, Observed
+
+
+@dataclass(frozen=True)
+class Poisson:
+    """``counts ~ Poisson(exposure * exp(constant + coefficients @ atoms))``.
+
+    Atoms are [groups, atoms, pixels] and coefficients [groups, atoms, patches] throughout.
+    """
+
+    ridge: float
+    steps: int = 4
+    tolerance: float = 0.02
+
+    def fit(
+        self, block: Block, atoms: Tensor, start: Tensor, steps: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return the best coefficients, and the fall of the objective from `start` [groups, patches]."""
+        return minimise(Objective(block, atoms, self.ridge), start, steps or self.steps, self.tolerance)
+
+    def rate(self, block: Block, atoms: Tensor, coefficients: Tensor) -> Tensor:
+        """Return the patches that the coefficients stand for, per unit exposure: [groups, patches, pixels]."""
+        shape = exponential(atoms, coefficients)
+        mass = block.expose(shape).sum(-1, keepdim=True).clamp_min(1e-20)
+        return shape.mul_(block.counts.sum(-1, keepdim=True).clamp_min(0) / mass)
+
+    def variance(self, expected: Tensor) -> Tensor:
+        """Return the variance of counts with this mean, which is also the likelihood's curvature."""
+        return expected
+
+    def update_atoms(
+        self, observed: Observed, codes: list[Code], dictionary: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return a better `dictionary` [images, atoms, pixels], and the fall of the objective [images]."""
+        return newton_update(observed, codes, dictionary, self.ridge)

@@ -1,0 +1,152 @@
+"""Damped Newton's method for the coefficients of patches on fixed atoms.
+
+For each patch with counts ``q`` and exposure ``e``, and its group's atoms ``B``, minimise
+
+    sum(e * exp(c + a B)) - q . (c + a B) + ridge / 2 * |a| ** 2
+
+The coefficient ``c`` of the constant atom is never penalised and has a closed form, which makes the
+expected counts sum to the observed ones. Eliminating it leaves, up to a constant,
+
+    sum(q) * log(sum(e * exp(a B))) - q . (a B) + ridge / 2 * |a| ** 2
+
+which is free of scale and stays finite for an empty patch. Coefficients are held as
+[groups, atoms, patches], so that the many tiny systems are solved along a contiguous axis.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .patches import Block
+
+ARMIJO = 1e-4
+"""The share of the decrease promised by the slope that a step must deliver."""
+
+_LONGEST_STEP = 4.0  # in the logarithm of the rate; the quadratic model means nothing farther out
+
+
+class Expansion(NamedTuple):
+    """An objective to second order."""
+
+    value: Tensor  # [groups, patches]
+    gradient: Tensor  # [groups, atoms, patches]
+    hessian: Tensor  # [groups, atoms, atoms, patches]
+
+
+def exponential(atoms: Tensor, coefficients: Tensor) -> Tensor:
+    """Return ``exp(a B)`` [groups, patches, pixels], given atoms [groups, atoms, pixels]."""
+    scaled = (coefficients * math.log2(math.e)).mT  # exp2 is twice as fast as exp on a CPU
+    return (scaled * atoms if atoms.shape[1] == 1 else scaled @ atoms).exp2_()
+
+
+def pair_products(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Multiply `rows` [groups, n, m] in pairs: [groups, n (n + 1) / 2, m], and each pair's place [n * n]."""
+    groups, count, length = rows.shape
+    products, start = rows.new_empty(groups, count * (count + 1) // 2, length), 0
+    for row in range(count):
+        torch.mul(rows[:, row : row + 1], rows[:, row:], out=products[:, start : start + count - row])
+        start += count - row
+    return products, _pair_places(count, rows.device)
+
+
+@lru_cache(maxsize=256)
+def _pair_places(count: int, device: torch.device) -> Tensor:
+    steps = torch.arange(count, device=device)
+    low, high = torch.minimum(steps[:, None], steps), torch.maximum(steps[:, None], steps)
+    return (low * (2 * count - low - 1) // 2 + high).flatten()
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """Solve positive definite systems [groups, n, n, batch] for right sides [groups, n, batch].
+
+    Elimination across the batch is several times faster than LAPACK on systems this small.
+    """
+    count = right.shape[1]
+    if count == 1:
+        return right / matrix[:, 0]
+    system = torch.cat([matrix, right[:, :, None]], 2)
+    for row in range(count):
+        pivot = system[:, row, 1:] / system[:, row, :1]
+        system = system[:, :, 1:] - system[:, :, :1] * pivot[:, None]
+        system[:, row] = pivot
+    return system[:, :, 0]
+
+
+class Objective:
+    """The objective above, for `block` and `atoms` [groups, atoms, pixels].
+
+    With ``constant=False`` there is no constant atom: ``c`` is zero.
+    """
+
+    def __init__(self, block: Block, atoms: Tensor, ridge: float, constant: bool = True) -> None:
+        self.atoms, self.exposure, self.ridge, self.constant = atoms, block.exposure, ridge, constant
+        rows = torch.cat([atoms.new_ones(len(atoms), 1, atoms.shape[2]), atoms], 1)
+        sums = rows @ block.counts.mT  # all that matters of the counts
+        self.totals, self.projections = sums[:, 0].clamp_min(0), sums[:, 1:]  # read noise can sum below 0
+        self.products, self.places = pair_products(rows)
+        # The ridge, and enough damping to outweigh rounding when a patch holds millions of photons.
+        damping = ridge + 64 * torch.finfo(atoms.dtype).eps * self.totals
+        identity = torch.eye(atoms.shape[1], dtype=atoms.dtype, device=atoms.device)
+        self.damping = identity[:, :, None] * damping[:, None, None]
+
+    def __call__(self, coefficients: Tensor) -> Expansion:
+        """Expand around `coefficients`: one product with the weights gives every moment."""
+        weights = exponential(self.atoms, coefficients)
+        if self.exposure is not None:
+            weights *= self.exposure
+        side = self.atoms.shape[1] + 1
+        moments = (self.products @ weights.mT).index_select(1, self.places).unflatten(1, (side, side))
+        mass, first, second = moments[:, 0, 0], moments[:, 0, 1:], moments[:, 1:, 1:]
+        if self.constant:
+            mass = mass.clamp_min(1e-20)
+            scale, mean = self.totals / mass, first / mass[:, None]
+            second = (second - mean[:, :, None] * first[:, None]) * scale[:, None, None]
+            first = mean * self.totals[:, None]
+            mass = self.totals * (mass / weights.shape[2]).log()
+        pull = self.ridge * coefficients
+        value = mass + _dot(coefficients, 0.5 * pull - self.projections)
+        return Expansion(value, first - self.projections + pull, second + self.damping)
+
+
+def _dot(left: Tensor, right: Tensor) -> Tensor:
+    """Sum products over the atoms in a fixed order, so that rounding does not depend on the chunk."""
+    terms = (left * right).unbind(1)
+    return sum(terms[1:], terms[0])
+
+
+def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) -> tuple[Tensor, Tensor]:
+    """Return the coefficients [groups, atoms, patches] after `steps` tries, and the objective's fall.
+
+    Each patch backtracks on its own: a try that fails the Armijo rule is halved for the next, and one
+    that passes already holds the next direction. A patch stays put once a full step promises less
+    than `tolerance`, so that its result does not depend on the others.
+    """
+    coefficients, expansion = start, objective(start)
+    value = initial = expansion.value
+    step, slope = _direction(expansion)
+    floor = tolerance + torch.finfo(start.dtype).eps * objective.totals
+    for done in range(steps):
+        moving = -slope > floor
+        # Asking stalls a GPU for longer than the spare steps take.
+        if done and not start.is_cuda and not moving.any():
+            break
+        trial = coefficients + step
+        expansion = objective(trial)
+        accept = moving & (expansion.value <= value + ARMIJO * slope)
+        coefficients = torch.where(accept[:, None], trial, coefficients)
+        value = torch.where(accept, expansion.value, value)
+        if done + 1 < steps:
+            next_step, next_slope = _direction(expansion)
+            step = torch.where(accept[:, None], next_step, 0.5 * step)
+            slope = torch.where(accept, next_slope, 0.5 * slope)
+    return coefficients, initial - value
+
+
+def _direction(expansion: Expansion) -> tuple[Tensor, Tensor]:
+    """Return the Newton step [groups, atoms, patches] and the objective's slope along it."""
+    step = solve(expansion.hessian, -expansion.gradient)
+    step = step / (step.abs().amax(1, keepdim=True) / _LONGEST_STEP).clamp_min(1)
+    return step, _dot(expansion.gradient, step)

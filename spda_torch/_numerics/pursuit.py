@@ -1,0 +1,125 @@
+"""Algorithm 2: the joint greedy pursuit, for all groups at once."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .chunks import chunks
+from .codes import Code
+from .model import Poisson
+from .patches import Block, Observed, Unfolded
+
+
+@dataclass(frozen=True)
+class Stop:
+    """When a group has enough atoms, the constant aside.
+
+    It takes `least`, and then goes on towards `most` for as long as each new atom either brings it no
+    farther from `reference` (the bootstrap rule) or gains more than `significance` nats a patch.
+    """
+
+    least: int
+    most: int
+    reference: Unfolded | None = None
+    significance: float = math.inf
+
+
+def pursue(
+    observed: Observed, groups: list[Tensor], dictionary: Tensor, model: Poisson, stop: Stop, shortlist: int
+) -> list[Code]:
+    """Choose one support for each group, an atom at a time, and fit its patches.
+
+    Parameters
+    ----------
+    groups : list of [groups, patches]
+        Names of patches, in the order of their images.
+    dictionary : [images, atoms, pixels]
+        Normalised atoms; rows of zeros are never chosen.
+    shortlist
+        How many of the best-scoring atoms are fitted exactly. With all of them, this is Algorithm 2.
+    """
+    finished = []
+    for members in groups:
+        count, size = members.shape
+        code = Code(members, members.new_zeros(count, 0), dictionary.new_zeros(count, 0, size))
+        for cardinality in range(1, stop.most + 1):
+            width = min(shortlist, dictionary.shape[1])
+            parts = chunks(len(code.members), width * max(size, cardinality**2 // 2) * observed.pixels)
+            grown = [_grow(observed, code.select(part), dictionary, model, stop, width) for part in parts]
+            support, coefficients, keep = (torch.cat(column) for column in zip(*grown, strict=True))
+            finished.append(code.select((~keep).nonzero()[:, 0]))
+            code = Code(code.members, support, coefficients).select(keep.nonzero()[:, 0])
+            if not len(code.members):
+                break
+        finished.append(code)
+    return [code for code in finished if len(code.members)]
+
+
+def _grow(
+    observed: Observed, code: Code, dictionary: Tensor, model: Poisson, stop: Stop, width: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Add the best atom to each group: its support, its coefficients, and whether to keep them."""
+    block, atoms, image = observed[code.members], code.atoms(dictionary), observed.owner_of(code.members)
+    rate = model.rate(block, atoms, code.coefficients)
+    scores = _score(block, block.expose(rate), atoms, dictionary, image, model)
+    scores.scatter_(1, code.support % dictionary.shape[1], -torch.inf)
+    scores, candidates = scores.sort(dim=1, descending=True, stable=True)
+    available, candidates = scores[:, :width].isfinite(), candidates[:, :width]
+
+    def each(tensor: Tensor) -> Tensor:
+        return tensor if width == 1 else tensor.repeat_interleave(width, 0)
+
+    rows = (candidates + image[:, None] * dictionary.shape[1]).reshape(-1, 1)
+    start = torch.nn.functional.pad(each(code.coefficients), (0, 0, 0, 1))
+    trial = Code(each(code.members), torch.cat([each(code.support), rows], 1), start)
+    tried = Block(each(block.counts), None if block.exposure is None else each(block.exposure))
+    coefficients, falls = model.fit(tried, trial.atoms(dictionary), start)
+    fall, best = falls.mean(1).view(-1, width).masked_fill(~available, -torch.inf).max(1)
+    best = best + width * torch.arange(len(best), device=best.device)
+    grown = trial._replace(coefficients=coefficients).select(best)
+
+    keep = available[:, 0]
+    if grown.support.shape[1] > stop.least:
+        wanted = fall > stop.significance
+        if stop.reference is not None:
+            reference = stop.reference[code.members]
+            new_rate = model.rate(block, grown.atoms(dictionary), grown.coefficients)
+            before, after = (r.sub_(reference).square_().sum(2).sum(1) for r in (rate, new_rate))
+            wanted |= after < before
+        keep = keep & wanted
+    return grown.support, grown.coefficients, keep
+
+
+def _score(
+    block: Block, expected: Tensor, atoms: Tensor, dictionary: Tensor, image: Tensor, model: Poisson
+) -> Tensor:
+    """Return the gain [groups, atoms] that one Newton step promises for each atom; vacancies get -inf.
+
+    That is the squared gradient over the curvature left once the support is projected out. The
+    patches of a group are alike, so their mean profile of weights stands in for each one's own.
+    """
+    groups, size, pixels = expected.shape
+    weights = model.variance(expected)
+    totals, profile = weights.sum(2, keepdim=True), weights.sum(1, keepdim=True)
+    profile = profile / profile.sum(2, keepdim=True).clamp_min(1e-20)
+    basis = torch.cat([torch.ones_like(profile), atoms], 1)
+    probes = expected.new_empty(groups, size + basis.shape[1], pixels)
+    torch.sub(block.counts, expected, out=probes[:, :size])
+    torch.mul(basis, profile, out=probes[:, size:])
+
+    products = expected.new_empty(*probes.shape[:2], dictionary.shape[1])
+    curvature = expected.new_empty(groups, dictionary.shape[1])
+    first = 0
+    for own, count in zip(*torch.stack(image.unique_consecutive(return_counts=True)).tolist(), strict=True):
+        part = slice(first, first := first + count)
+        torch.matmul(probes[part], dictionary[own].T, out=products[part])
+        torch.matmul(profile[part, 0], dictionary[own].square().T, out=curvature[part])
+
+    gram = probes[:, size:] @ basis.mT
+    gram.diagonal(dim1=1, dim2=2).add_(1e-5)
+    overlap = products[:, size:]
+    curvature = (curvature - (overlap * (torch.linalg.inv_ex(gram)[0] @ overlap)).sum(1)).clamp_min(1e-4)
+    gains = products[:, :size].square_().div_((totals * curvature[:, None]).add_(model.ridge)).sum(1)
+    return gains.masked_fill(~dictionary.any(2)[image], -torch.inf)
