@@ -1,0 +1,193 @@
+"""Frozen, validated settings."""
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+
+
+def _check(owner: object, kind: type, least: float, *names: str, most: float = math.inf) -> None:
+    for name in names:
+        value = getattr(owner, name)
+        if isinstance(value, bool) or not isinstance(value, kind):
+            raise TypeError(
+                f"{name} must be {'an integer' if kind is Integral else 'a number'}, not {value!r}"
+            )
+        if not (least <= value <= most and math.isfinite(value)):  # type: ignore[operator, arg-type]
+            bounds = f"at least {least} and finite" if most == math.inf else f"from {least} to {most}"
+            raise ValueError(f"{name} must be {bounds}, not {value!r}")
+        object.__setattr__(owner, name, (int if kind is Integral else float)(getattr(owner, name)))
+
+
+def _check_flags(owner: object, *names: str) -> None:
+    for name in names:
+        if not isinstance(getattr(owner, name), bool):
+            raise TypeError(f"{name} must be True or False, not {getattr(owner, name)!r}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """One run of SPDA at one scale. The defaults are the ``"paper"`` preset.
+
+    Attributes
+    ----------
+    patch_size
+        Side of a patch, in binned pixels.
+    group_size
+        Patches that share a support (the paper's l).
+    cardinality
+        Atoms, besides the constant, in the first coding of each pass (k).
+    max_cardinality
+        The most atoms that a stopping rule may take.
+    rounds
+        Rounds of dictionary learning in a pass (R). Each but the first begins by coding again.
+    first_iterations, iterations
+        The most alternating Newton steps in the first round (L1) and in later ones (L).
+    learning_tolerance
+        A round ends once a step on the atoms gains less than this, in nats a patch.
+    passes
+        Each pass after the first groups the patches again, by the latest estimate.
+    binning
+        Side of the blocks of pixels that are summed first.
+    stride
+        Spacing of the patches, in binned pixels.
+    phases
+        Shifts of the bins and patches whose results are averaged.
+    prefilter
+        Standard deviation, in binned pixels, of the Gaussian applied before the first grouping.
+    group_tolerance
+        The paper's epsilon, in photons: a full group grows while distances rise by less.
+    search_size
+        If given, patches are first split into sets of about this many, and grouped within them.
+    shortlist
+        Best-scoring atoms fitted exactly at each step. All of them is the exhaustive search.
+    bootstrap
+        Whether later rounds stop adding atoms by the previous estimate, or at `cardinality`.
+    significance
+        If given, an atom that gains more than this, in nats a patch, is kept in any case.
+    ridge
+        Precision of a Gaussian prior on the coefficients of unit-RMS atoms.
+    atom_blur
+        Standard deviation, in binned pixels, of a Gaussian applied to the atoms after each step.
+    prune
+        Whether unused atoms are removed.
+    """
+
+    patch_size: int = 20
+    group_size: int = 50
+    cardinality: int = 2
+    max_cardinality: int = 8
+    rounds: int = 5
+    first_iterations: int = 2
+    iterations: int = 20
+    learning_tolerance: float = 0.02
+    passes: int = 2
+    binning: int = 1
+    stride: int = 1
+    phases: int = 1
+    prefilter: float = 1.0
+    group_tolerance: float = 0.0
+    search_size: int | None = None
+    shortlist: int = 1
+    bootstrap: bool = True
+    significance: float | None = None
+    ridge: float = 0.5
+    atom_blur: float = 0.0
+    prune: bool = True
+
+    def __post_init__(self) -> None:
+        _check(self, Integral, 2, "patch_size", most=64)
+        _check(self, Integral, 1, "group_size", "cardinality", "passes", "shortlist")
+        _check(self, Integral, 1, "binning", "phases", most=64)
+        _check(self, Integral, 1, "stride", most=self.patch_size)
+        _check(self, Integral, self.cardinality, "max_cardinality")
+        _check(self, Integral, 0, "rounds", "first_iterations", "iterations")
+        _check(self, Real, 0, "learning_tolerance", "prefilter", "group_tolerance", "atom_blur")
+        _check(self, Real, 1e-6, "ridge")
+        _check_flags(self, "bootstrap", "prune")
+        if self.search_size is not None:
+            _check(self, Integral, 2 * self.group_size, "search_size")
+        if self.significance is not None:
+            _check(self, Real, 0, "significance")
+
+    @property
+    def label(self) -> str:
+        """The name of this scale in results."""
+        return f"bin {self.binning}, patch {self.patch_size}" + (", learnt" if self.rounds else "")
+
+    def coding_only(self) -> "Settings":
+        """Return these settings without dictionary learning: one pursuit on a fixed dictionary."""
+        return replace(self, rounds=0, passes=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class WienerStep:
+    """One pass of the Wiener filter over groups of similar patches.
+
+    Attributes
+    ----------
+    patch_size, group_size
+        Side of a patch in pixels, and patches in a group.
+    reach
+        How far, in pixels, similar patches are sought.
+    strength
+        Share of the Poisson variance taken as noise; under 1 makes up for an over-smooth pilot.
+    """
+
+    patch_size: int
+    group_size: int
+    reach: int
+    strength: float
+
+    def __post_init__(self) -> None:
+        _check(self, Integral, 2, "patch_size", most=64)
+        _check(self, Integral, 2, "group_size")
+        _check(self, Integral, self.patch_size, "reach")
+        _check(self, Real, 1e-3, "strength")
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutoSettings:
+    """The candidates among which held-out photons choose. Start from ``PRESETS["auto"]``.
+
+    Attributes
+    ----------
+    scales
+        Runs of SPDA. Their `phases` are ignored: each fold takes another phase.
+    blurs
+        Standard deviations of Gaussian blurs, in pixels; 0 is the counts themselves.
+    filters
+        Chains of Wiener steps applied to the mix. With several, held-out photons weigh them too.
+    folds
+        Parts into which the photons are split; each is held out once.
+    bands
+        Whether the weights may depend on the local brightness.
+    sources
+        Whether compact sources are fitted apart from their background.
+    """
+
+    scales: tuple[Settings, ...]
+    blurs: tuple[float, ...] = ()
+    filters: tuple[tuple[WienerStep, ...], ...] = ()
+    folds: int = 4
+    bands: bool = True
+    sources: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scales", tuple(self.scales))
+        object.__setattr__(self, "blurs", tuple(float(sigma) for sigma in self.blurs))
+        object.__setattr__(self, "filters", tuple(tuple(chain) for chain in self.filters))
+        _check(self, Integral, 2, "folds", most=16)
+        _check_flags(self, "bands", "sources")
+        if not all(isinstance(scale, Settings) for scale in self.scales):
+            raise TypeError("scales must hold Settings")
+        if not all(chain and all(isinstance(step, WienerStep) for step in chain) for chain in self.filters):
+            raise TypeError("filters must hold non-empty sequences of WienerStep")
+        if not all(0 <= sigma <= 256 for sigma in self.blurs):
+            raise ValueError(f"blurs must be from 0 to 256 pixels, not {self.blurs}")
+        if len(set(self.labels)) < len(self.labels):
+            raise ValueError(f"each scale and blur may appear once, but got {self.labels}")
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The names of the candidates in results: the scales, the blurs, then the flat image."""
+        return (*(scale.label for scale in self.scales), *(f"blur {sigma:g}" for sigma in self.blurs), "flat")
