@@ -1,0 +1,71 @@
+"""Chunks: their size changes no result, and it shrinks when memory runs out."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from spda_torch._numerics.chunks import accumulate, chunk_elements, chunks, within_memory
+from spda_torch._numerics.learning import learn
+from spda_torch._numerics.model import Poisson
+from spda_torch._numerics.pursuit import Stop, pursue
+from spda_torch._numerics.wiener import nearest_patches, wiener_filter
+
+CPU = torch.device("cpu")
+
+
+@pytest.mark.parametrize(
+    ("count", "each", "lengths"), [(0, 1, []), (10, 30, [2, 3, 2, 3]), (2, 500, [1, 1]), (5, 0, [5])]
+)
+def test_chunks_tile_the_batch_within_the_budget(count, each, lengths):
+    with chunk_elements(100):
+        parts = [range(count)[part] for part in chunks(count, each)]
+    assert [len(part) for part in parts] == lengths
+    assert [item for part in parts for item in part] == list(range(count))
+
+
+@pytest.mark.parametrize("elements", [1, 500])
+def test_the_chunk_size_changes_no_result(observed, groups, dictionary, normal, elements):
+    noisy, pilot = normal(2, 2, 30, 30)
+
+    def run():
+        codes = pursue(observed, groups, dictionary, Poisson(0.5), Stop(1, 4, significance=2.0), 2)
+        learnt = learn(observed, codes, dictionary, Poisson(0.5), 3)
+        return codes, learnt, wiener_filter(noisy, pilot.exp(), pilot, nearest_patches(pilot, 4, 5, 4), 4)
+
+    whole = run()
+    with chunk_elements(elements):
+        assert_close(run(), whole, atol=1e-10, rtol=0)
+
+
+def test_chunks_halve_until_the_job_fits_and_are_then_restored():
+    pieces = []
+
+    def job():
+        pieces.append(len(list(chunks(1024, 2**10))))
+        if len(pieces) < 3:
+            raise torch.cuda.OutOfMemoryError
+        return "done"
+
+    with chunk_elements(2**20):
+        assert within_memory(job, CPU) == "done"
+        job()
+    assert pieces == [1, 2, 4, 1]
+
+
+@pytest.mark.parametrize(("error", "retried"), [(torch.cuda.OutOfMemoryError, True), (RuntimeError, False)])
+def test_a_job_that_cannot_succeed_raises_its_error(error, retried):
+    tries = []
+
+    def job():
+        tries.append(None)
+        raise error("no luck")
+
+    with pytest.raises(error, match="no luck"):
+        within_memory(job, CPU)
+    assert (len(tries) > 1) == retried
+
+
+def test_accumulate_sums_repeated_rows():
+    target = torch.ones(3)
+    accumulate(target, torch.tensor([2, 0, 2]), torch.tensor([1.0, 2.0, 4.0]))
+    assert target.tolist() == [3, 1, 6]
