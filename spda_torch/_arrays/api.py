@@ -1,0 +1,127 @@
+"""`denoise` and `denoise_detailed`."""
+
+from typing import Any
+
+from .device import Device
+from .engine import Job, Record, Tiling, run
+from .images import Images, is_instance
+from .lazy import run_lazily
+from .result import Result, summarise
+from .solvers import Learning, Preset
+from .units import Units
+
+
+def denoise(
+    counts: Any,
+    preset: Preset = "auto",
+    *,
+    channel_axis: int | None = None,
+    mask: Any = None,
+    exposure: Any = None,
+    gain: float = 1.0,
+    offset: float = 0.0,
+    dictionary: Any = None,
+    device: Device = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Any:
+    """Estimate the expected value of an image of photon counts.
+
+    Parameters
+    ----------
+    counts : ndarray, Tensor or Dask array, [..., height, width]
+        Of any real dtype, never rescaled or changed. Leading axes are independent images. NaN and the
+        masked values of a masked array are missing pixels.
+    preset : str, Settings or AutoSettings
+        ``"auto"``, ``"fast"``, ``"paper"``, ``"paper-binned"``, or settings of your own.
+    channel_axis : int, optional
+        An axis of channels, wherever it is. Each channel is denoised alone.
+    mask : array of bool, optional
+        True where a pixel is missing; it is filled in. Shaped as one image, or as `counts`.
+    exposure : array, optional
+        Relative sensitivity of each pixel, shaped as `mask`; 0 or NaN where a pixel is missing.
+        The result is then per unit exposure.
+    gain, offset : float
+        Photons are ``(counts - offset) / gain``. With an offset, values below it are read noise.
+    dictionary : array [atoms, size, size] or path, optional
+        Starting atoms, from `train_dictionary`.
+    device : str or torch.device, optional
+        Where to compute. By default a CUDA tensor's own device, else CUDA if available, else the CPU.
+        The CUDA path has not been run on a GPU.
+    seed : int
+        Of the random split of the photons. Every image gets the same one.
+    progress : bool
+        Whether to draw a bar on standard error. A Dask array leaves that to its scheduler.
+
+    Returns
+    -------
+    ndarray, Tensor or Dask array
+        Of the kind, shape, units and device of `counts`. It is float32, or float64 for float64 input;
+        the solver works in float32 either way. No gradient passes through it.
+
+    Warns
+    -----
+    DataWarning
+        If the data is plainly not photon counts, or an image or tile has no observed pixel.
+
+    Notes
+    -----
+    Large images go in overlapping tiles, so time is linear in the pixels and working memory is bounded.
+    Small images are faster as one stack than one at a time.
+
+    Examples
+    --------
+    >>> counts = numpy.random.default_rng(0).poisson(0.5, (64, 64))
+    >>> spda_torch.denoise(counts, "fast").shape
+    (64, 64)
+    """
+    solver = Learning.of(preset, dictionary)
+    job = Job(solver, Tiling.of(solver.settings), Units(gain, offset), device, seed, progress)
+    return denoise_with(job, counts, channel_axis, mask, exposure)
+
+
+def denoise_with(
+    job: Job, counts: Any, channel_axis: int | None = None, mask: Any = None, exposure: Any = None
+) -> Any:
+    """Do as `denoise` does, with any solver."""
+    if is_instance(counts, "dask.array", "Array"):
+        return run_lazily(job, counts, channel_axis, mask, exposure)
+    return run(job, Images(counts, channel_axis, mask, exposure), counts)
+
+
+def denoise_detailed(
+    counts: Any,
+    preset: Preset = "auto",
+    *,
+    channel_axis: int | None = None,
+    mask: Any = None,
+    exposure: Any = None,
+    gain: float = 1.0,
+    offset: float = 0.0,
+    dictionary: Any = None,
+    device: Device = None,
+    seed: int = 0,
+    progress: bool = False,
+    history: bool = False,
+) -> Result:
+    """Denoise as `denoise` does, and also return what was learnt.
+
+    Parameters
+    ----------
+    counts, preset, channel_axis, mask, exposure, gain, offset, dictionary, device, seed, progress
+        As for `denoise`, but `counts` may not be a Dask array.
+    history : bool
+        Whether to keep the groups, and the estimate of every round.
+
+    Returns
+    -------
+    Result
+        It holds a fit for every image or tile, so its size grows with the input.
+    """
+    if is_instance(counts, "dask.array", "Array"):
+        raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
+    solver = Learning.of(preset, dictionary)
+    job = Job(solver, Tiling.of(solver.settings), Units(gain, offset), device, seed, progress, history)
+    images = Images(counts, channel_axis, mask, exposure)
+    records: list[Record] = []
+    return summarise(run(job, images, counts, records), solver.settings, records, images.layout)

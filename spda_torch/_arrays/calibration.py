@@ -1,0 +1,95 @@
+"""Gain and offset from the way noise grows with brightness."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import siegelslopes
+
+from .images import Images, Plane
+from .noise import Cells, measure
+from .tiles import cover
+
+_TILE_SIDE = 256
+_MOST_PIXELS = 2**22
+_LEAST_CELLS = 16
+_REMEDY = "pass images with smooth areas both dark and bright, or use the detector's own calibration"
+
+
+class Calibration(NamedTuple):
+    """A detector's response: photons are ``(counts - offset) / gain``.
+
+    Attributes
+    ----------
+    gain : float
+        Units of the data for each photon.
+    offset : float
+        The level at which the noise would vanish: the dark level, less ``read_noise**2 / gain``.
+    """
+
+    gain: float
+    offset: float
+
+
+def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Calibration:
+    """Estimate gain and offset, by fitting ``variance = gain * (mean - offset)`` to smooth areas.
+
+    Parameters
+    ----------
+    counts : array or Tensor, [..., height, width]
+        An image, or a stack from one detector. NaN and masked values are left out. At most about four
+        million pixels are read.
+    channel_axis : int, optional
+        As for `denoise`. All channels are taken to share one calibration.
+
+    Returns
+    -------
+    Calibration
+
+    Raises
+    ------
+    ValueError
+        If the images are too small, too even or too detailed to tell.
+
+    Notes
+    -----
+    Read noise and offset move that line in the same way, so they cannot be told apart: the offset
+    returned is below the dark level by ``read_noise**2 / gain``, with the noise in the data's units.
+    That is the right offset for `denoise`, but not for photometry; use a dark frame there. Fine texture
+    raises the gain, and noise that neighbouring pixels share lowers it.
+    """
+    images = Images(counts, channel_axis)
+    tiles = list(cover(images.shape, _TILE_SIDE))
+    chosen = np.random.default_rng(0).permutation(len(tiles))[: _MOST_PIXELS // math.prod(tiles[0].shape)]
+    cells = Cells(*np.concatenate([measure(*images.read(tiles[place])) for place in chosen], axis=1))
+    if len(cells.mean) < _LEAST_CELLS:
+        raise ValueError("too few observed pixels to calibrate from: pass at least 32x32")
+    # A cell's mean of 64 pixels varies by about a 50th of the variance from noise alone.
+    if not cells.mean.var() > np.median(cells.variance) / 16:
+        raise ValueError(f"the brightness is too even to tell gain from offset: {_REMEDY}")
+    centre = cells.mean.mean()
+    gain, level, error = _fit_line(cells._replace(mean=cells.mean - centre))
+    if not gain > 5 * error:
+        raise ValueError(f"the noise does not plainly grow with the brightness: {_REMEDY}")
+    return Calibration(gain, float(centre - level / gain))
+
+
+def _fit_line(cells: Cells) -> tuple[float, float, float]:
+    """Return the slope of variance on mean, its intercept, and the slope's standard error."""
+    mean, variance, coarse = cells
+    bins = np.array_split(np.argsort(mean), _LEAST_CELLS)
+    levels, noise = (np.array([np.median(values[part]) for part in bins]) for values in (mean, variance))
+    if not noise.any() or np.ptp(levels) == 0:
+        return 0.0, 0.0, 0.0
+    slope, intercept = siegelslopes(noise, levels)
+    floor = 0.05 * np.median(variance[variance > 0])
+    for _ in range(8):
+        expected: Plane = np.maximum(slope * mean + intercept, 0) + floor
+        # Detail adds variance, at the wider spacing first; saturation takes it away.
+        smooth = (coarse < 2 * expected) & (variance < 3 * expected) & (variance + floor > expected / 4)
+        if smooth.sum() < _LEAST_CELLS / 2 or np.ptp(mean[smooth]) == 0:
+            return 0.0, 0.0, 0.0
+        (slope, intercept), covariance = np.polyfit(
+            mean[smooth], variance[smooth], 1, w=1 / expected[smooth], cov=True
+        )
+    return float(slope), float(intercept), math.sqrt(covariance[0, 0])

@@ -1,0 +1,88 @@
+"""Dask arrays: one task a tile, on the same tiles as an array in memory. Schedulers are Dask's affair."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._extras import require
+from .device import choose_device
+from .engine import Job, run_tiles
+from .images import Images, Layout, as_array, check_dtype, is_instance, result_dtype
+from .tiles import Span, grid, spans
+
+
+def run_lazily(job: Job, counts: Any, channel_axis: int | None, mask: Any, exposure: Any) -> Any:
+    """Build the graph that denoises `counts`, chunked as they are. No value is read."""
+    da = require("dask.array", "dask", "denoising a Dask array")
+    if any(math.isnan(length) for length in counts.shape):
+        raise ValueError("counts has chunks of unknown size: call its compute_chunk_sizes() first")
+    layout, dtype = Layout(counts.shape, channel_axis), result_dtype(counts.dtype)
+    axes = {
+        counts.ndim - 2 + axis: spans(length, *job.tiling) for axis, length in enumerate(layout.shape[-2:])
+    }
+    rows, columns = axes.values()
+    # Small images go several to a task, to be solved as a batch.
+    leading = [1] * (counts.ndim - 2)
+    if leading:
+        fitting = job.tiling.side**2 // (rows[-1].size * columns[-1].size)
+        leading[-1] = min(fitting, layout.arrange(counts).chunksize[-3])
+    cores = [tuple(s.size - (s.fade_in + s.fade_out) // 2 for s in axis) for axis in axes.values()]
+
+    def widen(array: Any, pixels: int) -> Any:
+        depth = {axis: pixels for axis in axes if len(axes[axis]) > 1}
+        return da.overlap.overlap(array, depth, "none", allow_rechunk=False) if depth else array
+
+    def tiled(array: Any, name: str) -> Any:
+        if not is_instance(array, "dask.array", "Array"):
+            array = da.from_array(as_array(array, name), asarray=False)
+        check_dtype(array.dtype, name)
+        plain = array.dtype if name == "mask" else np.result_type(array.dtype, np.float32)
+        array = array.map_blocks(_unmask, plain, meta=np.empty((0,) * array.ndim, plain))
+        return widen(layout.arrange(array, name).rechunk((*leading, *cores)), job.tiling.overlap // 2)
+
+    given = {"counts": counts, "mask": mask, "exposure": exposure}
+    inputs = {name: tiled(array, name) for name, array in given.items() if array is not None}
+    meta = np.empty((0,) * counts.ndim, dtype)
+    solve = partial(_solve, replace(job, progress=False), tuple(inputs), rows, columns, dtype)
+    weighted = da.map_blocks(solve, *inputs.values(), meta=meta)
+    blended = widen(weighted, job.tiling.overlap).map_blocks(
+        partial(_blend, axes), chunks=(*weighted.chunks[:-2], *cores), meta=meta
+    )
+    return layout.put_back(blended).rechunk(counts.chunks)
+
+
+def _unmask(block: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Mark masked values as missing in a way that survives rechunking: NaN or, in a mask, True."""
+    return np.ma.filled(block.astype(dtype, copy=False), np.nan if dtype.kind == "f" else 1)
+
+
+def _solve(
+    job: Job,
+    names: tuple[str, ...],
+    rows: list[Span],
+    columns: list[Span],
+    dtype: type,
+    *blocks: NDArray[Any],
+    block_id: tuple[int, ...],
+) -> NDArray[Any]:
+    arrays: dict[str, Any] = dict(zip(names, blocks, strict=True))
+    images = Images(channel_axis=0 if len(block_id) > 2 else None, **arrays)
+    row, column = (s._replace(start=0, stop=s.size) for s in (rows[block_id[-2]], columns[block_id[-1]]))
+    tiles = list(grid(images.shape[:-2], [row], [column]))
+    return run_tiles(job, images, tiles, choose_device(job.device)).astype(dtype, copy=False)
+
+
+def _blend(axes: dict[int, list[Span]], block: NDArray[Any], block_id: tuple[int, ...]) -> NDArray[Any]:
+    """Add the neighbours' shares, which lie around a tile, to its own, and keep half of each overlap."""
+    for axis, along in axes.items():
+        _, _, before, after = along[block_id[axis]]
+        block = np.moveaxis(block, axis, 0)
+        own = block[before : len(block) - after].copy()
+        own[:before] += block[:before]
+        own[len(own) - after :] += block[len(block) - after :]
+        block = np.moveaxis(own[before // 2 : len(own) - after // 2], 0, axis)
+    return block

@@ -1,0 +1,136 @@
+"""`SPDA`, the denoiser as a torch module."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._algorithm.results import Recipe
+from .._algorithm.scale import Options
+from .._algorithm.settings import AutoSettings, Settings
+from .device import Device, choose_device
+from .engine import Job, Tiling, check_seed, compute, run
+from .images import Images
+from .samples import sample
+from .solvers import Frozen, Learning, Preset
+from .state import State, copy_to_cpu, decode, encode
+from .units import Units
+
+_CROP_SIDE = 256
+
+
+class SPDA(nn.Module):
+    """Denoise each channel of each image: [B, C, H, W] to [B, C, H, W].
+
+    It is preprocessing: it has no parameters, and no gradient passes through it.
+
+    Parameters
+    ----------
+    preset, gain, offset, dictionary, seed
+        As for `denoise`. They are saved in the ``state_dict``, and replaced when one is loaded.
+    device : str or torch.device, optional
+        The same as calling ``.to(device)``.
+
+    Notes
+    -----
+    It computes on the GPU that it was moved to, or else on the input's if that is on one, or else on the
+    CPU; it has not been run on a GPU. The output is on the input's device. ``.half()`` and
+    ``.to(dtype)`` set the output's dtype and nothing else.
+    """
+
+    _placement: Tensor
+
+    def __init__(
+        self,
+        preset: Preset = "auto",
+        *,
+        gain: float = 1.0,
+        offset: float = 0.0,
+        dictionary: Any = None,
+        device: Device = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        # Not in buffers, which a cast would round and whose shapes a fresh module could not know.
+        self._state = State(Learning.of(preset, dictionary), Units(gain, offset), check_seed(seed))
+        placement = torch.empty(0, device=choose_device("cpu" if device is None else device))
+        self.register_buffer("_placement", placement, persistent=False)
+
+    @property
+    def settings(self) -> Settings | AutoSettings:
+        """The settings that the preset stood for."""
+        return self._state.learning.settings
+
+    @property
+    def fitted(self) -> bool:
+        """Whether `fit` has frozen the dictionaries and scales."""
+        return self._state.recipe is not None
+
+    @torch.compiler.disable
+    def forward(self, counts: Tensor, sigma: Any = None, *, mask: Any = None, exposure: Any = None) -> Tensor:
+        """Denoise `counts` [..., height, width], with `mask` and `exposure` as for `denoise`.
+
+        `sigma` is ignored. It is there for libraries that call ``denoiser(x, sigma)``: the level of
+        Poisson noise follows from the counts.
+        """
+        if not isinstance(counts, Tensor):
+            raise TypeError(f"SPDA takes a tensor, not {type(counts).__name__}: use denoise for other arrays")
+        learning, units, seed, recipe = self._state
+        solver = learning if recipe is None else Frozen(self.settings, recipe)
+        job = Job(solver, Tiling.of(self.settings), units, self._device(counts), seed)
+        estimate = run(job, Images(counts, None, mask, exposure), counts)
+        if (dtype := self._placement.dtype) == torch.float32:
+            return estimate
+        if estimate.abs().max() > torch.finfo(dtype).max:
+            raise ValueError(f"the estimate is too large for {dtype}: keep this module in float32")
+        return estimate.to(dtype)
+
+    def fit(self, images: Any, *, mask: Any = None, exposure: Any = None) -> "SPDA":
+        """Learn dictionaries and scales from `images` together, and freeze them for all later calls.
+
+        Parameters
+        ----------
+        images : array or Tensor [..., height, width], or a list of them of any sizes
+            Noisy images, typical of those to come. At most 262,144 pixels are used, in random crops.
+        mask, exposure
+            As for `denoise`. With a list, they apply to each item.
+
+        Returns
+        -------
+        SPDA
+            This module.
+        """
+        learning, units, seed, _ = self._state
+        items = images if isinstance(images, list | tuple) else [images]
+        if not items:
+            raise ValueError("images is empty: pass at least one image")
+        sources = [(Images(item, None, mask, exposure), units) for item in items]
+        crops = sample(sources, _CROP_SIDE, seed, check=True)
+        options = Options(seed=seed, shared=True)
+        recipe = compute(learning.restore, crops, self._device(items[0]), options)[2]
+        self._state = self._state._replace(recipe=Recipe(copy_to_cpu(recipe.tensors)))
+        return self
+
+    def _device(self, counts: Any) -> torch.device:
+        # A GPU is never taken unasked, since a forked DataLoader worker cannot use one.
+        on_gpu = [t.device for t in (self._placement, counts) if isinstance(t, Tensor) and t.is_cuda]
+        return on_gpu[0] if on_gpu else torch.device("cpu")
+
+    def get_extra_state(self) -> dict[str, Any]:
+        return encode(self._state)
+
+    def set_extra_state(self, state: Any) -> None:
+        self._state = decode(state)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_state": encode(self._state)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "_state": decode(state["_state"])})
+
+    def extra_repr(self) -> str:
+        return f"gain={self._state.units.gain:g}, offset={self._state.units.offset:g}, fitted={self.fitted}"
+
+
+# A pickle names its class by this, so it must be a name that will not move.
+SPDA.__module__ = "spda_torch"

@@ -1,0 +1,72 @@
+"""Measuring noise against brightness, in small cells of an image."""
+
+from typing import NamedTuple
+
+import numpy as np
+from skimage.measure import block_reduce
+
+from .images import Plane
+
+_CELL = 8
+
+
+class Cells(NamedTuple):
+    """One value for each cell. For photon counts of a smooth scene, all three are alike."""
+
+    mean: Plane
+    variance: Plane  # from neighbouring pixels, to which gradients and upright edges add nothing
+    coarse: Plane  # the same from pixels two apart, which detail raises and white noise does not
+
+
+def measure(values: Plane, exposure: Plane) -> Cells:
+    """Measure the cells of an image [height, width] that are at least a quarter observed."""
+    if min(values.shape) < 3:
+        return Cells(*np.empty((3, 0)))
+    a, b, c, d = _corners(values, 1)
+    (fine, seen), (coarse, seen_coarse) = (_contrast(values, exposure, step) for step in (1, 2))
+    usable = seen & seen_coarse
+    sums = [
+        block_reduce(term * usable, _CELL, np.sum).ravel() for term in (1, (a + b + c + d) / 4, fine, coarse)
+    ]
+    kept = sums[0] >= _CELL**2 / 4
+    return Cells(*(total[kept] / sums[0][kept] for total in sums[1:]))
+
+
+def _corners(image: Plane, step: int) -> list[Plane]:
+    height, width = image.shape[0] - 2, image.shape[1] - 2
+    return [image[y : y + height, x : x + width] for y in (0, step) for x in (0, step)]
+
+
+def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, Plane]:
+    """Return the squared diagonal difference of each square of pixels, and whether all four were seen."""
+    (a, b, c, d), (p, q, r, s) = _corners(values, step), _corners(exposure, step)
+    expected = (a + b + c + d) * (p - q - r + s) / np.maximum(p + q + r + s, 1e-300)  # of uneven exposure
+    return (a - b - c + d - expected) ** 2 / 4, np.minimum.reduce([p, q, r, s]) > 0
+
+
+def read_variance(photons: Plane, exposure: Plane) -> float:
+    """Estimate the variance that `photons`, some of them negative, have beyond their mean."""
+    mean, variance, _ = measure(photons, exposure)
+    if not len(mean):
+        return float(np.mean(photons[photons < 0] ** 2))
+    excess = float(np.median((variance - mean)[mean <= np.quantile(mean, 0.25)]))
+    for _ in range(3):  # dark cells tell the most, and cells full of detail nothing
+        expected = np.maximum(mean + excess, max(excess / 2, 1e-3))
+        weights = np.where(variance < 3 * expected, 1, 1e-9) / np.maximum(expected, variance / 3) ** 2
+        excess = float(np.average(variance - mean, weights=weights))
+    return max(excess, 0.0)
+
+
+def dispersion(photons: Plane, exposure: Plane) -> float | None:
+    """Return variance over mean if that is plainly a property of the noise, and not of the scene.
+
+    It is when most cells are lit, when they agree on it, and when it is the same at two spacings.
+    """
+    cells = measure(photons, exposure)
+    lit = cells.mean > 0
+    if lit.sum() < max(12, len(lit) / 2):
+        return None
+    mean, variance, coarse = (values[lit] for values in cells)
+    low, middle = np.quantile(variance / mean, [0.1, 0.5])
+    white = 0.75 < np.median(coarse / np.maximum(variance, 1e-300)) < 1.25
+    return float(middle) if white and middle < 2 * low else None

@@ -1,0 +1,62 @@
+"""The detailed result."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._algorithm.results import Fit
+from .._algorithm.settings import AutoSettings, Settings
+from .engine import Record
+from .images import Layout
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """An estimate, with what was learnt on the way to it.
+
+    Attributes
+    ----------
+    estimate : ndarray or Tensor
+        What `denoise` returns.
+    held_out_gain : float or None
+        Log-likelihood of photons that the estimate did not see, above that of a flat image, in nats a
+        photon. Higher is better. None if no photons were held out, as with a fixed `Settings`.
+    scales : dict of str to float
+        Each chosen candidate's share of the result. Like `held_out_gain`, it is averaged over the images
+        and tiles by their photons.
+    settings : Settings or AutoSettings
+        The settings that were run.
+    fits : tuple
+        What was learnt from each image, or each tile of a large one, that had an observed pixel.
+    regions : tuple
+        ``estimate[regions[i]]`` is the image or tile that ``fits[i]`` describes.
+    """
+
+    estimate: Any = field(repr=False)
+    held_out_gain: float | None
+    scales: dict[str, float]
+    settings: Settings | AutoSettings = field(repr=False)
+    fits: tuple[Fit, ...] = field(repr=False)
+    regions: tuple[tuple[int | slice, ...], ...] = field(repr=False)
+
+
+def summarise(
+    estimate: Any, settings: Settings | AutoSettings, records: list[Record], layout: Layout
+) -> Result:
+    records = sorted(records, key=lambda record: record.tile)
+    labels = dict.fromkeys(label for record in records for label in record.fit.scales)
+    scales = {label: _mean([(r.fit.scales.get(label, 0), r.photons) for r in records]) for label in labels}
+    gains = [(r.fit.held_out_gain, r.photons) for r in records if r.fit.held_out_gain is not None]
+    return Result(
+        estimate=estimate,
+        held_out_gain=_mean(gains) if gains else None,
+        scales={label: share for label, share in scales.items() if share > 0},
+        settings=settings,
+        fits=tuple(record.fit for record in records),
+        regions=tuple(layout.region(record.tile) for record in records),
+    )
+
+
+def _mean(pairs: list[tuple[float, float]]) -> float:
+    """Average values by their photons, or equally if there are none."""
+    total = sum(photons for _, photons in pairs)
+    return sum(value * (photons / total if total else 1 / len(pairs)) for value, photons in pairs)

@@ -1,0 +1,75 @@
+"""The stored form of a module: plain values and tensors, which load with ``weights_only=True``."""
+
+from dataclasses import asdict, fields, is_dataclass
+from typing import Any, NamedTuple
+
+import torch
+
+from .._algorithm.results import Recipe
+from .._algorithm.settings import AutoSettings, Settings, WienerStep
+from .engine import check_seed
+from .solvers import Learning
+from .units import Units
+
+FORMAT_VERSION = 1
+_KINDS = {kind.__name__: kind for kind in (Settings, AutoSettings, WienerStep)}
+
+
+class State(NamedTuple):
+    """All that decides a module's output."""
+
+    learning: Learning
+    units: Units
+    seed: int
+    recipe: Recipe | None = None
+
+
+def encode(state: State) -> dict[str, Any]:
+    """Store the settings by value, not by a preset's name: presets may change between releases."""
+    atoms = state.learning.atoms
+    return {
+        "format_version": FORMAT_VERSION,
+        "settings": _encode_settings(state.learning.settings),
+        "dictionary": None if atoms is None else torch.from_numpy(atoms.copy()),
+        "units": asdict(state.units),
+        "seed": state.seed,
+        "recipe": None if state.recipe is None else copy_to_cpu(state.recipe.tensors),
+    }
+
+
+def decode(stored: Any) -> State:
+    try:
+        if (version := stored["format_version"]) != FORMAT_VERSION:
+            raise ValueError(
+                f"this SPDA state has format {version}, not {FORMAT_VERSION}: upgrade spda-torch"
+            )
+        return State(
+            Learning.of(_decode_settings(stored["settings"]), stored["dictionary"]),
+            Units(**stored["units"]),
+            check_seed(stored["seed"]),
+            None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"])),
+        )
+    except (AttributeError, IndexError, KeyError, TypeError) as error:
+        raise ValueError(
+            f"this SPDA state is damaged, or from a later release ({error!r}): upgrade spda-torch"
+        ) from error
+
+
+def copy_to_cpu(tensors: dict[str, torch.Tensor]) -> dict[str, torch.Tensor]:
+    """Copy, so that a view does not carry its whole batch into a file."""
+    return {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
+
+
+def _encode_settings(value: Any) -> Any:
+    if is_dataclass(value):
+        values = {field.name: _encode_settings(getattr(value, field.name)) for field in fields(value)}
+        return {"kind": type(value).__name__, "values": values}
+    return [_encode_settings(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _decode_settings(value: Any) -> Any:
+    if isinstance(value, dict):
+        return _KINDS[value["kind"]](
+            **{name: _decode_settings(item) for name, item in value["values"].items()}
+        )
+    return tuple(_decode_settings(item) for item in value) if isinstance(value, list) else value

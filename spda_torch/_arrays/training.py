@@ -1,0 +1,82 @@
+"""`train_dictionary`."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._algorithm.dictionary_file import check_atoms
+from .._algorithm.scale import Options
+from .._algorithm.settings import Settings
+from .._algorithm.training import train
+from .device import Device, choose_device
+from .engine import compute, progress_bar
+from .images import Images, as_array
+from .samples import sample
+from .tiles import cover
+from .units import Units, check_number
+
+_CROP_SIDE = 128
+
+
+def train_dictionary(
+    images: Iterable[Any],
+    *,
+    peak: float | None = None,
+    patch_size: int = 20,
+    device: Device = None,
+    progress: bool = False,
+) -> NDArray[np.float32]:
+    """Learn starting atoms from images like those to be denoised.
+
+    Parameters
+    ----------
+    images : sequence of 2-D arrays or tensors
+        Of any sizes, each at least a patch. NaN and masked values are left out.
+    peak : float, optional
+        If given, the images are clean, and each is scaled so that its maximum is this many photons.
+        Otherwise they are photon counts, used as they are.
+    patch_size : int
+        Side of an atom, from 2 to 64.
+    device, progress
+        As for `denoise`.
+
+    Returns
+    -------
+    ndarray [atoms, patch_size, patch_size]
+        For `denoise`'s `dictionary`, or `save_dictionary`.
+
+    Notes
+    -----
+    At most 262,144 pixels are used, in crops drawn from all the images with a fixed seed. That bounds
+    time and memory.
+    """
+    size, chosen = Settings(patch_size=patch_size).patch_size, choose_device(device)
+    peak = None if peak is None else check_number(peak, "peak", positive=True)
+    sources = [_source(image, number, size, peak) for number, image in enumerate(images)]
+    if not sources:
+        raise ValueError("images is empty: pass at least one image")
+    crops = sample(sources, max(_CROP_SIDE, 4 * size), seed=0, check=peak is None)
+    with progress_bar(progress) as advance:
+        atoms = compute(
+            lambda photons, exposure, options: train(photons, exposure, size, options),
+            crops,
+            chosen,
+            Options(advance=advance),
+        )
+    return check_atoms(atoms)
+
+
+def _source(image: Any, number: int, size: int, peak: float | None) -> tuple[Images, Units]:
+    array = as_array(image, f"image {number}")
+    if array.ndim != 2 or min(array.shape) < size:
+        raise ValueError(
+            f"image {number} has shape {array.shape}: pass a sequence of 2-D images, each at least one "
+            f"patch ({size}x{size})"
+        )
+    images = Images(array)
+    if peak is None:
+        return images, Units()
+    brightest = max(images.read(tile)[0].max() for tile in cover(images.shape, 1024))
+    return images, Units(gain=brightest / peak if brightest > 0 else 1.0)
