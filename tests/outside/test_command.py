@@ -89,7 +89,7 @@ def test_mask_and_exposure_apply_to_every_channel(spda, calls, counts):
     assert spda("denoise", ".", *flags, "--exposure-select", "flat", "--preview").status == 0
     (call,) = calls
     np.testing.assert_array_equal(call.mask, np.stack([counts > 5] * 2), strict=True)
-    np.testing.assert_array_equal(call.exposure[1], np.where(counts == 1, 0, counts / 4))
+    np.testing.assert_array_equal(call.exposure[1], np.where(counts == 1, np.nan, counts / 4))
 
 
 def test_one_bad_file_does_not_stop_the_rest_and_a_rerun_skips_the_finished(spda, calls, raw, counts):
@@ -174,12 +174,15 @@ def test_outputs_get_ordinary_permissions(spda, raw):
         ("raw --mask gone.npy", "No such file or directory: gone.npy"),
         ("raw/a.npy --mask small.npy", "must be (11, 13)"),
         ("raw/a.npy --channel-axis 0", "no channel axis 0"),
+        ("raw --device gpu", "unknown device"),
+        ("two.tif", "--channel-axis -1"),
         ("empty", "holds no image files"),
     ],
 )
 def test_a_mistake_gets_one_line_before_any_work(spda, calls, raw, arguments, message):
     Path("empty").mkdir()
     np.save("small.npy", np.ones((2, 2)))
+    tifffile.imwrite("two.tif", np.ones((9, 9, 2)))
     done = spda("denoise", *arguments.split())
     assert (done.status, len(done.err), calls) == (1, 1, [])
     assert message in done.err[0]

@@ -129,3 +129,8 @@ def test_matlab_stacks_have_the_image_first_in_every_version(folder, counts):
 def test_a_sparse_matlab_matrix_is_an_image(folder, counts):
     scipy.io.savemat("a.mat", {"a": scipy.sparse.csc_matrix(counts.astype(float))})
     np.testing.assert_array_equal(formats.read(folder / "a.mat").data, counts)
+
+
+def test_a_name_that_matlab_forbids_does_not_lose_the_result(folder, counts):
+    formats.write(folder / "a.mat", formats.Image(counts, native={"mat": ("_hidden", {})}), {})
+    np.testing.assert_array_equal(scipy.io.loadmat("a.mat")["denoised"], counts)

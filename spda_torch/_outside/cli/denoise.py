@@ -29,6 +29,10 @@ def run(args: argparse.Namespace) -> int:
         read_map(name, args)
     if args.dictionary:
         spda_torch.load_dictionary(args.dictionary)
+    if args.device and not args.scheduler:  # A cluster's devices are not this machine's.
+        from spda_torch._arrays.device import choose_device  # Late, as it imports torch.
+
+        choose_device(args.device)
 
     jobs, failed = _plan(sources, output, sources + side_files, args)
     progress = messages.wants_progress(args.quiet)

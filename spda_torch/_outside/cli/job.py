@@ -84,8 +84,6 @@ def _denoise_file(job: Job, args: argparse.Namespace, progress: bool) -> str:
     mask, exposure = (_fitted_map(name, args, image) for name in ("mask", "exposure"))
     if mask is not None:
         mask = mask != 0
-    if exposure is not None and np.isnan(exposure).any():  # Maps mark what was not observed as blank.
-        exposure = np.where(np.isnan(exposure), 0, exposure)
     # Opened before the work, so that a folder that cannot be written costs no time. The output is
     # published last: that it exists is what marks a file as finished.
     with ExitStack() as stack:
@@ -112,7 +110,8 @@ def _denoise_file(job: Job, args: argparse.Namespace, progress: bool) -> str:
             if mask is not None:
                 photons[mask[middle]] = np.nan
             if exposure is not None:
-                expected = expected * exposure[middle]
+                expected = expected * np.nan_to_num(exposure[middle])
+                photons[~(exposure[middle] > 0)] = np.nan
             rows = slice(None, None, -1 if "fits" in image.native else 1)  # FITS starts at the bottom.
             picture = draw_panels(preview_panels(photons[rows], expected[rows]))
             picture.save(stack.enter_context(atomic_write(job.preview, args.overwrite)))

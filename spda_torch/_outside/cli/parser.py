@@ -136,7 +136,7 @@ def _train_dictionary(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--patch-size",
-        type=_number(int, "a whole number from 2", 1),
+        type=_number(int, "a whole number from 2 to 64", 1, 65),
         default=20,
         metavar="N",
         help="default: 20",

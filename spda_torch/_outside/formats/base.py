@@ -49,10 +49,10 @@ class Image:
         """Take `axis` as channels, and the last two of the others as the image."""
         ndim = self.data.ndim
         if axis is None:
-            if not self.axes and ndim > 2 and self.data.shape[-1] in (3, 4):
+            if self.letters.endswith("QYX") and self.data.shape[-1] <= 4 < self.data.shape[-2]:
                 raise FormatError(
-                    f"shape {self.data.shape} looks like a colour image: pass --channel-axis -1 if it is "
-                    "one, or --channel-axis 0 for a stack of narrow images"
+                    f"shape {self.data.shape} looks like channels last: pass --channel-axis -1 if it is, "
+                    "or --channel-axis 0 for a stack of narrow images"
                 )
             return self
         if ndim < 3 or not -ndim <= axis < ndim:

@@ -54,5 +54,7 @@ def check(image: base.Image, dtype: str) -> None:
 
 def write(path: Path, image: base.Image, record: base.Record) -> None:
     name, companions = image.native.get("mat", ("denoised", {}))
+    if not name[:1].isalpha():  # Not a MATLAB name: SciPy would leave the result out.
+        name = "denoised"
     variables = {**companions, base.RECORD_KEY: base.record_text(record), name: image.data}
     scipy.io.savemat(str(path), variables, appendmat=False)
