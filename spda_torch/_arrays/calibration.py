@@ -92,4 +92,6 @@ def _fit_line(cells: Cells) -> tuple[float, float, float]:
         (slope, intercept), covariance = np.polyfit(
             mean[smooth], variance[smooth], 1, w=1 / expected[smooth], cov=True
         )
+    if np.median(coarse[smooth] / np.maximum(variance[smooth], floor)) > 1.5:  # even these are texture
+        return 0.0, 0.0, 0.0
     return float(slope), float(intercept), math.sqrt(covariance[0, 0])

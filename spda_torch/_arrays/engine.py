@@ -84,7 +84,7 @@ def run_tiles(
     # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
     report_doubts(job.units, (job.units.to_photons(*images.read(tile)) for tile in tiles))
     estimate = np.zeros(images.layout.given, images.dtype)
-    arranged = images.layout.arrange_for_writing(estimate)
+    arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
         options = Options(seed=job.seed, history=job.history, advance=advance)
         for batch in _batches(job, images, tiles):

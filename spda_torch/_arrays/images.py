@@ -12,6 +12,8 @@ from .tiles import Tile
 
 Plane = NDArray[np.float64]
 
+_LEAST_EXPOSURE = 1e-6  # of the highest: less is lost in float32 sums, and is how resampled maps spell zero
+
 
 def is_instance(value: object, module: str, name: str) -> bool:
     """Test for a class without importing its module: until that is loaded, there are no instances."""
@@ -24,7 +26,7 @@ def as_array(value: Any, name: str) -> NDArray[Any]:
     if is_instance(value, "torch", "Tensor"):
         if value.is_meta:
             raise ValueError(f"{name} is on the meta device, so it holds no values: pass a real tensor")
-        if value.is_floating_point() and value.element_size() < 4:  # NumPy lacks bfloat16
+        if value.is_floating_point() and value.element_size() < 4:  # NumPy has no bfloat16 or float8
             value = value.detach().float()
         value = value.numpy(force=True)
     try:
@@ -75,20 +77,21 @@ class Layout:
         self.shape = (shape[self._channel], *shape[: self._channel], *shape[self._channel + 1 :])
 
     def arrange(self, array: Any, name: str = "counts") -> Any:
-        """View `array` as [..., height, width]. One with fewer axes is the same for every channel."""
-        moved = np.moveaxis(array, self._channel, 0) if array.ndim == len(self.shape) else array
+        """View `array` as [..., height, width], broadcast to the shape of the counts."""
         try:
-            return np.broadcast_to(moved, self.shape)
+            return np.broadcast_to(self.move(array), self.shape)
         except ValueError:
             raise ValueError(
                 f"{name} has shape {array.shape}: it must be {self.shape[-2:]}, or match counts {self.given}"
             ) from None
 
-    def arrange_for_writing(self, array: NDArray[Any]) -> NDArray[Any]:
-        return np.moveaxis(array, self._channel, 0)
+    def move(self, array: Any) -> Any:
+        """Bring the channel axis to the front. An array with fewer axes than the counts has none."""
+        lacking = len(self.shape) - array.ndim
+        return array[(None,) * lacking] if lacking else np.moveaxis(array, self._channel, 0)
 
     def put_back(self, array: Any) -> Any:
-        """Undo `arrange`."""
+        """Undo `move`."""
         return np.moveaxis(array, 0, self._channel)
 
     def region(self, tile: Tile) -> tuple[int | slice, ...]:
@@ -127,9 +130,11 @@ class Images:
         missing = np.isnan(values) | np.isnan(exposure) | (exposure == 0)
         for mask in self._masks:
             missing |= mask[tile.key] != 0
+        exposure[missing] = 0
+        if exposure.min() < 0 or exposure.max() == np.inf:
+            raise ValueError("exposure holds negative or infinite values: set those pixels to 0")
+        missing |= exposure < _LEAST_EXPOSURE * exposure.max()
         values[missing] = exposure[missing] = 0
         if np.isinf(values).any():
             raise ValueError("counts holds infinite values: set them to NaN or mask them, to be filled in")
-        if exposure.min() < 0 or exposure.max() == np.inf:
-            raise ValueError("exposure holds negative or infinite values: set those pixels to 0")
         return values, exposure

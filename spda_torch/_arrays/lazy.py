@@ -29,8 +29,9 @@ def run_lazily(job: Job, counts: Any, channel_axis: int | None, mask: Any, expos
     leading = [1] * (counts.ndim - 2)
     if leading:
         fitting = job.tiling.side**2 // (rows[-1].size * columns[-1].size)
-        leading[-1] = min(fitting, layout.arrange(counts).chunksize[-3])
+        leading[-1] = min(fitting, layout.move(counts).chunksize[-3])
     cores = [tuple(s.size - (s.fade_in + s.fade_out) // 2 for s in axis) for axis in axes.values()]
+    chunks = da.core.normalize_chunks((*leading, *cores), layout.shape)
 
     def widen(array: Any, pixels: int) -> Any:
         depth = {axis: pixels for axis in axes if len(axes[axis]) > 1}
@@ -42,16 +43,18 @@ def run_lazily(job: Job, counts: Any, channel_axis: int | None, mask: Any, expos
         check_dtype(array.dtype, name)
         plain = array.dtype if name == "mask" else np.result_type(array.dtype, np.float32)
         array = array.map_blocks(_unmask, plain, meta=np.empty((0,) * array.ndim, plain))
-        return widen(layout.arrange(array, name).rechunk((*leading, *cores)), job.tiling.overlap // 2)
+        layout.arrange(array, name)  # which checks its shape
+        # Rechunked before it is broadcast, or one map would be copied for a whole stack at once.
+        array = layout.move(array)
+        array = array.rechunk([1 if size == 1 else c for size, c in zip(array.shape, chunks, strict=True)])
+        return widen(da.broadcast_to(array, layout.shape, chunks), job.tiling.overlap // 2)
 
     given = {"counts": counts, "mask": mask, "exposure": exposure}
     inputs = {name: tiled(array, name) for name, array in given.items() if array is not None}
     meta = np.empty((0,) * counts.ndim, dtype)
     solve = partial(_solve, replace(job, progress=False), tuple(inputs), rows, columns, dtype)
     weighted = da.map_blocks(solve, *inputs.values(), meta=meta)
-    blended = widen(weighted, job.tiling.overlap).map_blocks(
-        partial(_blend, axes), chunks=(*weighted.chunks[:-2], *cores), meta=meta
-    )
+    blended = widen(weighted, job.tiling.overlap).map_blocks(partial(_blend, axes), chunks=chunks, meta=meta)
     return layout.put_back(blended).rechunk(counts.chunks)
 
 

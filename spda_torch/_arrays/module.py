@@ -1,5 +1,6 @@
 """`SPDA`, the denoiser as a torch module."""
 
+import io
 from typing import Any
 
 import torch
@@ -123,10 +124,14 @@ class SPDA(nn.Module):
         self._state = decode(state)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_state": encode(self._state)}
+        # As bytes: multiprocessing would share tensors by handles that close before a worker starts.
+        stored = io.BytesIO()
+        torch.save(encode(self._state), stored)
+        return {**super().__getstate__(), "_state": stored.getvalue()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "_state": decode(state["_state"])})
+        stored = torch.load(io.BytesIO(state["_state"]), weights_only=True)
+        super().__setstate__({**state, "_state": decode(stored)})
 
     def extra_repr(self) -> str:
         return f"gain={self._state.units.gain:g}, offset={self._state.units.offset:g}, fitted={self.fitted}"

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from skimage.measure import block_reduce
 
 from .images import Plane
@@ -37,7 +38,7 @@ def _corners(image: Plane, step: int) -> list[Plane]:
     return [image[y : y + height, x : x + width] for y in (0, step) for x in (0, step)]
 
 
-def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, Plane]:
+def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, NDArray[np.bool_]]:
     """Return the squared diagonal difference of each square of pixels, and whether all four were seen."""
     (a, b, c, d), (p, q, r, s) = _corners(values, step), _corners(exposure, step)
     expected = (a + b + c + d) * (p - q - r + s) / np.maximum(p + q + r + s, 1e-300)  # of uneven exposure
@@ -60,7 +61,8 @@ def read_variance(photons: Plane, exposure: Plane) -> float:
 def dispersion(photons: Plane, exposure: Plane) -> float | None:
     """Return variance over mean if that is plainly a property of the noise, and not of the scene.
 
-    It is when most cells are lit, when they agree on it, and when it is the same at two spacings.
+    It is when most cells are lit, when it is the same at two spacings, and when it differs between
+    cells as chance would have it: less than detail does, and more than a regular pattern.
     """
     cells = measure(photons, exposure)
     lit = cells.mean > 0
@@ -68,5 +70,7 @@ def dispersion(photons: Plane, exposure: Plane) -> float | None:
         return None
     mean, variance, coarse = (values[lit] for values in cells)
     low, middle = np.quantile(variance / mean, [0.1, 0.5])
+    if np.median(mean) > max(4000, 25 * middle):  # so bright that a faint grain in the scene would do it
+        return None
     white = 0.75 < np.median(coarse / np.maximum(variance, 1e-300)) < 1.25
-    return float(middle) if white and middle < 2 * low else None
+    return float(middle) if white and 1.25 * low < middle < 2 * low else None

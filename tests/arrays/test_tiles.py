@@ -1,0 +1,91 @@
+"""Large images, with the tiles made small."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from spda_torch import DataWarning, denoise, denoise_detailed
+from spda_torch._arrays.api import denoise_with
+from spda_torch._arrays.engine import Job, Tiling
+from spda_torch._arrays.tiles import cover, spans
+
+
+def unchanged(photons, exposure, options):
+    return photons if exposure is None else photons / exposure, []
+
+
+def test_spans_are_short_even_and_weighted_to_one():
+    for length in range(1, 300):
+        parts, total = spans(length, 48, 16), np.zeros(length)
+        for part in parts:
+            total[part.start : part.stop] += part.weights()
+        assert_allclose(total, 1)
+        sizes = [part.size for part in parts]
+        assert max(sizes) <= min(48, min(sizes) + 1)
+        assert (len(parts) == 1) == (length <= 48)
+
+
+def test_tiles_are_put_back_where_they_came_from(random):
+    exposure = random.uniform(1, 2, (101, 130)) * np.linspace(1, 9, 130)
+    counts = random.poisson(5 * exposure, (2, 101, 130))
+    estimate = denoise_with(Job(unchanged, Tiling(48, 16)), counts, exposure=exposure)
+    assert_allclose(estimate, counts / exposure, rtol=1e-5)
+
+
+def test_tiles_cost_little_accuracy_and_leave_no_seams(random, cheap, request):
+    y, x = np.mgrid[:112, :112]
+    scene = 4 + 3 * np.sin(x / 9) * np.cos(y / 13)
+    counts = random.poisson(scene)
+    whole = denoise(counts, cheap)
+    request.getfixturevalue("small_tiles")
+    tiled = denoise(counts, cheap)
+    assert not np.array_equal(tiled, whole)
+    assert np.mean((tiled - scene) ** 2) < 1.1 * np.mean((whole - scene) ** 2)
+    for axis in (0, 1):
+        steps = [np.abs(np.diff(image - scene, axis=axis)).mean(1 - axis).max() for image in (tiled, whole)]
+        assert steps[0] < 1.3 * steps[1]
+
+
+@pytest.mark.parametrize("level", [0.005, 3])
+def test_tiles_keep_the_flux(random, cheap_auto, small_tiles, level):
+    counts = random.poisson(level, (100, 90))
+    assert denoise(counts, cheap_auto).sum() == pytest.approx(counts.sum(), rel=1e-5)
+
+
+def test_no_batch_passes_the_tile_size(random, cheap, small_tiles, batches):
+    denoise(random.poisson(2, (3, 20, 112)), cheap)
+    assert [shape for shape, _ in batches] == [(2, 20, 48)] * 4 + [(1, 20, 48)]
+
+
+def test_an_unobserved_tile_does_not_darken_observed_pixels(random, cheap, small_tiles):
+    counts = random.poisson(50, (40, 112)).astype(float)
+    counts[:, 60:] = np.nan
+    with pytest.warns(DataWarning, match="no observed pixel"):
+        estimate = denoise(counts, cheap)
+    assert_allclose(estimate[:, :64].mean(0), 50, rtol=0.05)
+    assert not estimate[:, 80:].any()
+
+
+def test_each_tile_has_a_fit_and_the_summary_weighs_them_by_photons(random, cheap_auto, small_tiles):
+    counts = random.poisson(np.where(np.arange(80) < 16, 9, 1), (40, 80))
+    result = denoise_detailed(counts, cheap_auto)
+    assert result.regions == ((slice(0, 40), slice(0, 48)), (slice(0, 40), slice(32, 80)))
+    photons = [(counts[tile.key] * tile.weights()).sum() for tile in cover(counts.shape, 48, 16)]
+    gains = [fit.held_out_gain for fit in result.fits]
+    assert gains[0] > 0.2 > gains[1]
+    assert result.held_out_gain == pytest.approx(np.average(gains, weights=photons))
+    assert sum(result.scales.values()) == pytest.approx(1)
+
+
+def test_a_memory_mapped_image_is_never_loaded_whole(tmp_path, random):
+    counts = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", ">u2", (1000, 1000))
+    counts[:] = random.poisson(2, counts.shape)
+    tracemalloc.start()
+    try:
+        estimate = denoise_with(Job(unchanged, Tiling(64, 8)), counts)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak - estimate.nbytes < counts.nbytes / 2
