@@ -1,0 +1,37 @@
+"""The variants of SPDA in the paper's Table III, and its other starting dictionary."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._algorithm.atoms import dct_atoms
+from .._algorithm.presets import PRESETS
+from .._algorithm.settings import Settings
+
+SETUPS: dict[str, dict[str, Any]] = {
+    "I": {"rounds": 0, "passes": 1},
+    "II": {"rounds": 2, "passes": 1, "first_iterations": 0, "iterations": 0},  # the second round codes again
+    "III": {"rounds": 20, "passes": 2, "first_iterations": 1, "iterations": 1},
+    "IV": {"passes": 1},
+    "V": {},
+}
+_FAINT_PEAK = 0.2
+
+
+def setup(name: str, binned: bool, peak: float | None = None) -> Settings:
+    """Return one of the `SETUPS`, as changes to the paper's preset."""
+    preset = PRESETS["paper-binned" if binned else "paper"]
+    assert isinstance(preset, Settings)
+    if name == "III" and not binned:
+        if peak is None:
+            raise ValueError("without binning, Setup III depends on the clean image's peak: pass peak")
+        if peak <= _FAINT_PEAK:
+            return replace(preset, **{**SETUPS[name], "rounds": 120, "passes": 1})
+    return replace(preset, **SETUPS[name])
+
+
+def log_dct_atoms(size: int) -> Tensor:
+    """Return the logarithm of the absolute DCT [atoms, size, size], floored since the DCT has zeros."""
+    return dct_atoms(size, torch.empty(0, device="cpu")).abs().clamp_min(0.02 / size).log()

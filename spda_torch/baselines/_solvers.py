@@ -1,0 +1,73 @@
+"""Denoisers of one image at one scale, and the binning that they share with SPDA."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._algorithm.atoms import SHIPPED_SIZE, shipped_atoms
+from .._algorithm.frames import Frame
+from .._algorithm.pipeline import restore
+from .._algorithm.results import Fit
+from .._algorithm.scale import Options
+from .._algorithm.settings import Settings
+from .._extras import require
+from ._anscombe import anscombe, inverse_anscombe
+from ._gaussian import Gaussian
+from ._nlpca import PATCH_SIZE
+
+GaussianDenoiser = Callable[[NDArray[np.float64]], Any]
+
+
+@dataclass(frozen=True)
+class Binned:
+    """Bins each image, calls ``denoiser(counts [1, height, width], seed)``, and interpolates back."""
+
+    denoiser: Callable[[Tensor, int], Tensor]
+    binning: int
+    phases: int = 1
+
+    def __call__(
+        self, photons: Tensor, exposure: Tensor | None, options: Options
+    ) -> tuple[Tensor, list[Fit]]:
+        if exposure is not None:
+            raise ValueError(
+                "this baseline cannot fill in missing pixels: crop them, or use spda_torch.denoise"
+            )
+        frame = Frame((photons.shape[1], photons.shape[2]), self.binning, PATCH_SIZE, 1, self.phases)
+        estimates = [self.denoiser(image[None], options.seed) for image in frame.shrink(photons[:, None])]
+        return frame.enlarge(torch.cat(estimates)).mean(1) / self.binning**2, []
+
+
+def stabilised(counts: Tensor, seed: int, denoiser: GaussianDenoiser) -> Tensor:
+    """Denoise `counts` [1, height, width] between the Anscombe transform and its inverse."""
+    noisy = anscombe(counts[0].numpy(force=True))
+    denoised = denoiser(noisy)
+    if np.shape(denoised) != noisy.shape:
+        raise ValueError(
+            f"the denoiser must return its input's shape, {noisy.shape}, not {np.shape(denoised)}"
+        )
+    return torch.from_numpy(inverse_anscombe(np.asarray(denoised)))[None].to(counts)
+
+
+def bm3d(noisy: NDArray[np.float64]) -> Any:
+    """Remove Gaussian noise of unit variance with BM3D, which is tuned for values from 0 to 1."""
+    low, span = noisy.min(), max(np.ptp(noisy), 1.0)
+    return require("bm3d", "benchmark", "BM3D").bm3d((noisy - low) / span, 1 / span) * span + low
+
+
+def gaussian_spda(counts: Tensor, seed: int, settings: Settings) -> Tensor:
+    """Run Ans+G on `counts` [1, height, width], from the dictionary that SPDA would start from."""
+    atoms = shipped_atoms(counts, None)[0] if settings.patch_size == SHIPPED_SIZE else None
+    settings = replace(settings, binning=1, phases=1)  # bins are summed before the transform
+
+    def denoiser(noisy: NDArray[np.float64]) -> Any:
+        values = torch.from_numpy(noisy)[None].to(counts)
+        estimate = restore(values, None, settings, atoms, Options(seed), Gaussian())[0]  # type: ignore[arg-type]
+        return estimate[0].numpy(force=True)
+
+    return stabilised(counts, seed, denoiser)
