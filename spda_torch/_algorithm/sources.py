@@ -12,22 +12,24 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._numerics.chunks import accumulate
-from .._numerics.resampling import blur, local_rate
+from .._numerics.resampling import bin_sum, blur, local_rate
 
 _RADIUS = 9  # of the window in which a source is fitted
 _WIDTHS = (0.35, 2.8)  # the standard deviations, in pixels, that count as compact
 _LEAST_GAIN = 20.0  # nats over a flat window: more than 5 sigma for four parameters
 _LEAST_CONTRAST = 1.8  # of the source's peak to its background
+_CROWD, _CROWD_REACH, _CROWD_CONTRAST = 10, 44, 10.0  # so many, within so many pixels, under this contrast
+_BEAD_PHOTONS = 60  # fainter blobs side by side cannot be told from a noisy line
 _ITERATIONS = 24
 
 
 class Sources(NamedTuple):
-    """Images [images, height, width], but for `count` [images]."""
+    """Images [images, height, width], but for `number` [images]."""
 
     rate: Tensor  # the sources alone
     background_share: Tensor  # of each pixel's photons
     aperture: Tensor  # 1 on a source, falling to 0 around it
-    count: Tensor
+    number: Tensor
 
 
 class _Windows:
@@ -57,7 +59,16 @@ class _Gaussians(NamedTuple):
     others: Tensor  # the rate of the other sources
     background: Tensor
     width: Tensor
-    distance: Tensor  # from the centre
+    y: Tensor  # from the centre, [sources, side, 1]
+    x: Tensor  # [sources, 1, side]
+
+    @property
+    def distance(self) -> Tensor:
+        return (self.y.square() + self.x.square()).sqrt()
+
+    @property
+    def peak(self) -> Tensor:
+        return self.rate.amax((1, 2), keepdim=True)
 
 
 def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
@@ -65,23 +76,22 @@ def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
     counts = counts.clamp_min(0)
     places = _candidates(counts, exposure)
     exposure = torch.ones_like(counts) if exposure is None else exposure
-    # The second fit is without the rejected candidates, which may have hidden a sloping background.
-    for _ in range(2):
+    # A rejected candidate may have hidden the edge or line on which another lies, so fit again without it.
+    while True:
         if not len(places):
             return None
         windows = _Windows(places, counts)
         seen, exposed = windows.cut(counts), windows.cut(exposure)
         fit = _fit(windows, seen, exposed)
-        accepted = _accept(fit, seen, exposed)
+        accepted = _plausible(fit, seen, exposed) & ~_crowded(fit, places, counts)
+        if accepted.all():
+            break
         places = places[accepted]
-    if not len(places):
-        return None
-    accepted = accepted[:, None, None]
     aperture = (torch.clamp(4 * fit.width + 2, max=_RADIUS + 0.5) - fit.distance).div(2).clamp(0, 1)
     return Sources(
-        windows.paste(fit.rate * accepted),
-        1 / (1 + windows.paste(fit.rate * accepted / fit.background)),
-        windows.paste(aperture * accepted).clamp_max(1),
+        windows.paste(fit.rate),
+        1 / (1 + windows.paste(fit.rate / fit.background)),
+        windows.paste(aperture).clamp_max(1),
         torch.bincount(places[:, 0], minlength=len(counts)),
     )
 
@@ -95,8 +105,8 @@ def add_sources(background: Tensor, sources: Sources, counts: Tensor, exposure: 
     exposed = torch.ones_like(counts) if exposure is None else exposure
     rate = background + sources.rate
     expected = exposed * rate
-    # The ratio, as in Richardson-Lucy deconvolution, keeps the flux and cannot turn negative.
-    ratio = blur(blur(counts - expected, 1.0) / blur(expected, 1.0).clamp_min(1e-12), 0.6)
+    # A ratio, as in Richardson-Lucy deconvolution; damped where single photons would show as speckle.
+    ratio = blur(blur(counts - expected, 1.0) / (blur(expected, 1.0) + 0.3), 0.7)
     rate = rate * (1 + sources.aperture * ratio).clamp_min(0)
     residual = counts - exposed * rate
     significant = (1 - 12 * (exposed * rate + 1) / residual.square().clamp_min(1e-12)).clamp_min(0)
@@ -140,22 +150,41 @@ def _fit(windows: _Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
         row, column = ((_total(own * axis) / weight).clamp(-2, 2) for axis in (y, x))
         width = (_total(own * squared) / (2 * weight)).sqrt().clamp(_WIDTHS[0], 2 * _WIDTHS[1])
         background = (_total(background * ratio) + 0.1) / area
-    return _Gaussians(rate, others, background, width, squared.sqrt())
+    return _Gaussians(rate, others, background, width, y - row, x - column)
 
 
-def _accept(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
-    """Say which fits [sources] are compact, significant, and leave little unexplained around them."""
+def _plausible(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
+    """Say which fits [sources] are compact and significant, and leave little unexplained around them."""
     expected = exposed * (fit.rate + fit.others + fit.background)
     without = exposed * (fit.others + fit.background + _total(fit.rate * exposed) / _total(exposed))
     gain = _deviance(seen, without) - _deviance(seen, expected)
     # Sums of 4x4 pixels show edges and texture that single pixels hide in their noise.
-    cells = [
-        F.avg_pool2d(image[:, None], 4, ceil_mode=True, divisor_override=1)[:, 0]
-        for image in (seen, expected)
-    ]
-    fits = _deviance(*cells) < 26 + 0.1 * gain
-    bright = fit.rate.amax((1, 2), keepdim=True) > _LEAST_CONTRAST * fit.background
-    return ((gain > _LEAST_GAIN) & fits & bright & (fit.width < _WIDTHS[1])).flatten()
+    cells = [bin_sum(image, 4) for image in (seen, expected)]
+    plausible = (gain > _LEAST_GAIN) & (_deviance(*cells) < 24 + 0.06 * gain)
+    plausible &= (fit.peak > _LEAST_CONTRAST * fit.background) & (fit.width < _WIDTHS[1])
+    # A row of blobs is a line, and so is a blob whose light carries on in some direction.
+    plausible &= _total(fit.rate * fit.others) < 0.1 * _total(fit.rate.square())
+    ring = (fit.distance < _RADIUS) / (fit.distance.square() + fit.width.square())
+    harmonics = [ring * (fit.x.square() - fit.y.square()), ring * 2 * fit.x * fit.y]
+    flux = _total(fit.rate * exposed)
+    residual = seen - expected + exposed * fit.others * (flux < _BEAD_PHOTONS)
+    lopsided = sum(_total(residual * harmonic).square() for harmonic in harmonics)
+    noise = sum(_total(expected * harmonic.square()) for harmonic in harmonics)
+    plausible &= lopsided < 7 * noise + (0.15 * flux).square()
+    return plausible.flatten()
+
+
+def _crowded(fit: _Gaussians, places: Tensor, like: Tensor) -> Tensor:
+    """Say which fits [sources] are among many of low contrast: that is texture, which patches learn well."""
+    faint = (fit.peak < _CROWD_CONTRAST * fit.background).flatten()
+
+    def within_reach(flags: Tensor) -> Tensor:
+        marks = torch.zeros_like(like).index_put_(tuple(places.T), flags.to(like.dtype))
+        for axis, padding in ((1, (0, 0, _CROWD_REACH, _CROWD_REACH)), (2, (_CROWD_REACH, _CROWD_REACH))):
+            marks = F.pad(marks, padding).unfold(axis, 2 * _CROWD_REACH + 1, 1).sum(-1)
+        return marks[tuple(places.T)]
+
+    return faint & (within_reach(within_reach(faint) >= _CROWD) > 0)
 
 
 def _deviance(seen: Tensor, expected: Tensor) -> Tensor:
