@@ -7,13 +7,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._numerics.resampling import local_rate, mirror
-from .._numerics.wiener import nearest_patches, wiener_filter
+from .._numerics.resampling import local_rate, match_flux, mean_rate
 from .atoms import analytic_atoms
+from .filtering import filter_chains
+from .frames import for_each
 from .mixing import choose_weights, memberships, mix
 from .results import Fit, Recipe, ScaleFit
 from .scale import Options, run_scale
-from .settings import AutoSettings, Settings, WienerStep
+from .settings import AutoSettings, Settings
 from .sources import Sources, add_sources, find_sources
 from .thinning import held_out_gain, thin
 
@@ -28,6 +29,7 @@ def choose_and_denoise(
     dealt = thin(counts, settings.folds, options.seed)
     held = dealt * scene.share[:, None]
     seen = scene.background[:, None] - held
+    held = held * settings.folds  # each an estimate of the whole image
     boost = settings.folds / (settings.folds - 1)  # from a run's photons to all of them
 
     scales = [replace(scale, phases=settings.folds) for scale in settings.scales]
@@ -47,8 +49,12 @@ def choose_and_denoise(
     filter_weights = torch.eye(len(settings.filters) + 1, dtype=counts.dtype, device=counts.device)[:1]
     filter_weights = filter_weights.expand(len(counts), 1, -1)
     if len(settings.filters) > 1:
-        filtered = boost * _filter(seen, exposure, tested / boost, settings.filters)
-        everywhere = torch.ones_like(fold_bands[:, :1])
+        # Filters are costly and few, so half of the folds are enough to weigh them.
+        seen, held, dealt, tested = (
+            stack[:, : (settings.folds + 1) // 2] for stack in (seen, held, dealt, tested)
+        )
+        filtered = boost * filter_chains(seen, exposure, (tested / boost).contiguous(), settings.filters)
+        everywhere = torch.ones_like(seen[:, None])
         filter_weights = choose_weights(
             filtered, held, scene.exposed, everywhere, options.shared, flat_last=False
         )
@@ -56,10 +62,14 @@ def choose_and_denoise(
     estimate = _finish(scene, pilot, filter_weights, settings)
     options.advance(0.25 if scales else 1.0)
 
-    sources = torch.zeros_like(counts[:, 0, 0]) if scene.sources is None else scene.sources.count
+    sources = torch.zeros_like(counts[:, 0, 0]) if scene.sources is None else scene.sources.number
     tested = tested if scene.sources is None else tested + scene.sources.rate[:, None]
     shares = ((bands * pilot[:, None].clamp_min(1e-20)).double().sum((2, 3, 4))[..., None] * weights).sum(1)
-    summary = (shares / shares.sum(1, keepdim=True), held_out_gain(tested, dealt, scene.exposed), sources)
+    summary = (
+        shares / shares.sum(1, keepdim=True),
+        held_out_gain(tested, dealt, counts, scene.exposed, settings.folds),
+        sources,
+    )
     fits = [
         _report(settings, [run.fits[image] for run in runs], *values)
         for image, values in enumerate(zip(*(tensor.tolist() for tensor in summary), strict=True))
@@ -121,80 +131,37 @@ def _start(scale: Settings, atoms: Tensor | None) -> Tensor | None:
     return torch.cat([analytic_atoms(size, atoms), resampled])
 
 
-def _each(exposure: Tensor | None, stack: Tensor) -> Tensor | None:
-    """Repeat `exposure` for each copy in `stack` [images, copies, height, width], as one batch."""
-    return None if exposure is None else exposure[:, None].expand_as(stack).flatten(0, 1)
-
-
-def _mean_rate(counts: Tensor, exposure: Tensor | None) -> Tensor:
-    """Return the mean rate [images, 1, 1] of `counts` [images, height, width]."""
-    area = counts[0].numel() if exposure is None else exposure.double().sum((1, 2), keepdim=True)
-    return (counts.double().sum((1, 2), keepdim=True) / area).to(counts.dtype).clamp_min(0)
-
-
 def _smooth(stack: Tensor, exposure: Tensor | None, settings: AutoSettings) -> list[Tensor]:
     """Return the candidates that need no patches, each shaped as `stack`: the blurs, then the flat image."""
-    counts, exposure = stack.flatten(0, 1), _each(exposure, stack)
+    counts, exposure = stack.flatten(0, 1), for_each(exposure, stack)
     images = [local_rate(counts, exposure, sigma) for sigma in settings.blurs]
-    return [image.reshape(stack.shape) for image in (*images, _mean_rate(counts, exposure).expand_as(counts))]
+    return [image.reshape(stack.shape) for image in (*images, mean_rate(counts, exposure).expand_as(counts))]
 
 
 def _bands(stack: Tensor, exposure: Tensor | None, settings: AutoSettings) -> Tensor:
     """Return each pixel's share in the bands of brightness: [images, bands, copies, height, width]."""
     if not settings.bands:
         return torch.ones_like(stack[:, None])
-    counts, exposure = stack.flatten(0, 1), _each(exposure, stack)
-    mean = _mean_rate(counts, exposure).clamp_min(1e-20)
+    counts, exposure = stack.flatten(0, 1), for_each(exposure, stack)
+    mean = mean_rate(counts, exposure).clamp_min(1e-20)
     # A few photons' worth of the mean keeps chance clusters and gaps from counting as bright or dark.
     prior = 2 / (4 * torch.pi * _BAND_BLUR**2)
     relative = (local_rate(counts, exposure, _BAND_BLUR) + prior) / (mean + prior)
     return memberships(relative.view_as(stack))
 
 
-def _filter(
-    stack: Tensor, exposure: Tensor | None, pilot: Tensor, chains: tuple[tuple[WienerStep, ...], ...]
-) -> Tensor:
-    """Run each chain from `pilot`: [images, chains + 1, copies, height, width], the pilot itself last."""
-    counts, exposure = stack.flatten(0, 1), _each(exposure, stack)
-    results = []
-    for chain in chains:
-        estimate = pilot.flatten(0, 1)
-        for step in chain:
-            estimate = _wiener_step(counts, exposure, estimate, step)
-        results.append(estimate.view_as(pilot))
-    return torch.stack([*results, pilot], 1)
-
-
-def _wiener_step(counts: Tensor, exposure: Tensor | None, pilot: Tensor, step: WienerStep) -> Tensor:
-    """Filter `counts` [images, height, width] as `pilot` suggests, with Poisson variance."""
-    noisy, variance = counts, pilot.clamp_min(0) + 0.03 * _mean_rate(counts, exposure) + 1e-12
-    if exposure is not None:  # the pilot makes up for what a pixel lacks of its neighbours' exposure
-        topped = torch.maximum(exposure, local_rate(exposure * exposure, exposure, 2.0)).clamp_min(1e-6)
-        noisy, variance = pilot + (counts - exposure * pilot) / topped, variance / topped
-    height, width = counts.shape[1:]
-    shape = (max(height, step.patch_size), max(width, step.patch_size))
-    noisy, variance, pilot = (mirror(image, (0, 0), shape) for image in (noisy, variance, pilot))
-    groups = nearest_patches(pilot, step.patch_size, step.group_size, step.reach)
-    filtered = wiener_filter(noisy, step.strength * variance, pilot, groups, step.patch_size)
-    return filtered[:, :height, :width].clamp_min(0)
-
-
 def _finish(scene: _Scene, pilot: Tensor, weights: Tensor, settings: AutoSettings) -> Tensor:
     """Filter all the photons, put the sources back, and make the flux that of the counts."""
     needed = weights.flatten(0, 1).any(0).tolist()
     chains = tuple(chain if used else () for chain, used in zip(settings.filters, needed, strict=False))
-    filtered = _filter(scene.background[:, None], scene.exposure, pilot, chains)
+    filtered = filter_chains(scene.background[:, None], scene.exposure, pilot, chains)
     estimate = mix(filtered, weights, torch.ones_like(pilot[:, None]))[:, 0].clamp_min(0)
     # Filtering can ring down to zero beside a bright edge, and zero would call the next photon impossible.
     estimate = torch.maximum(estimate, 0.3 * pilot[:, 0])
-    estimate = estimate * _flux_ratio(scene.background, estimate * scene.exposed)
+    estimate = match_flux(estimate, scene.background, scene.exposure)
     if scene.sources is not None:
         estimate = add_sources(estimate, scene.sources, scene.counts, scene.exposure).clamp_min(0)
-    return estimate * _flux_ratio(scene.counts, estimate * scene.exposed)
-
-
-def _flux_ratio(counts: Tensor, expected: Tensor) -> Tensor:
-    return _mean_rate(counts, None) / _mean_rate(expected, None).clamp_min(1e-30)
+    return match_flux(estimate, scene.counts, scene.exposure)
 
 
 def _report(

@@ -48,6 +48,7 @@ def choose_weights(
     ----------
     candidates : [images, candidates, folds, height, width]
     held : [images, folds, height, width]
+        The held-out photons, times the number of folds that they were dealt into.
     exposure : [images, height, width]
     bands : [images, bands, folds, height, width]
         Like the candidates, each made without its fold.
@@ -76,8 +77,8 @@ def _problem(candidates: Tensor, held: Tensor, exposure: Tensor, bands: Tensor) 
     offsets = candidates - centre
     averaged, cover = offsets.mean(1), bands.mean(1) * exposure
     gram = torch.stack([(averaged * band) @ averaged.T for band in cover])
-    target = (bands * (held - exposure * centre.mean(0) / folds)).flatten(1) @ offsets.flatten(1).T
-    sizes = torch.stack([bands.flatten(1) @ held.flatten(), cover.sum(1)], 1)
+    target = (bands * ((held - exposure * centre.mean(0)) / folds)).flatten(1) @ offsets.flatten(1).T
+    sizes = torch.stack([bands.flatten(1) @ held.flatten() / folds, cover.sum(1)], 1)
     return torch.cat([gram, target[..., None], sizes[:, None].expand(-1, len(offsets), -1)], 2)
 
 

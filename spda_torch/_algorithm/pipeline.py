@@ -10,7 +10,8 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from .._numerics.model import Poisson
+from .._numerics.model import Model
+from .._numerics.resampling import match_flux
 from .auto import choose_and_denoise, denoise_as
 from .results import Fit, Recipe
 from .scale import Options, run_scale
@@ -33,7 +34,7 @@ def restore(
     settings: Settings | AutoSettings,
     atoms: Tensor | None,
     options: Options,
-    model: Poisson | None = None,
+    model: Model | None = None,
 ) -> tuple[Tensor, list[Fit], Recipe]:
     """Denoise each image, starting from the user's `atoms` [atoms, size, size] if there are any.
 
@@ -45,7 +46,11 @@ def restore(
         settings = replace(settings, patch_size=atoms.shape[1])
     estimates, runs = run_scale(photons[:, None], exposure, settings, atoms, options, model)
     fits = [Fit({settings.label: 1.0}, {settings.label: run}) for run in runs]
-    return estimates.mean(1), fits, Recipe({"dictionary_0": runs[0].dictionary})
+    return (
+        match_flux(estimates.mean(1), photons, exposure),
+        fits,
+        Recipe({"dictionary_0": runs[0].dictionary}),
+    )
 
 
 def restore_as(

@@ -16,6 +16,7 @@ _CODED = Settings(
     prefilter=0.4,
     search_size=1024,
     significance=1.6,
+    shortlist=1,
     ridge=0.7,
 )
 _LEARNT = replace(
@@ -23,9 +24,10 @@ _LEARNT = replace(
     patch_size=16,
     group_size=24,
     cardinality=2,
+    max_cardinality=5,
     rounds=2,
-    first_iterations=3,
-    iterations=3,
+    first_iterations=2,
+    iterations=2,
     learning_tolerance=0.0,
     passes=2,
     prefilter=0.8,
@@ -39,33 +41,49 @@ def _chain(*steps: tuple[int, int, int, float]) -> tuple[WienerStep, ...]:
     return tuple(WienerStep(patch_size=p, group_size=g, reach=r, strength=s) for p, g, r, s in steps)
 
 
+# Patch size, group size, reach and strength. The first chain suits photographs, the second images
+# that repeat themselves, and the third hundreds of photons a pixel, where the pilot is itself noisy.
+_NEAR_AND_FINE = _chain(
+    (7, 40, 8, 0.4), (9, 48, 9, 0.45), (6, 40, 8, 0.5), (8, 40, 8, 0.55), (5, 32, 8, 0.6), (6, 24, 8, 0.7)
+)
+_FAR_AND_COARSE = _chain((20, 96, 64, 0.6), (16, 48, 64, 1.2), (10, 24, 48, 1.2))
+_BRIGHT = _chain((5, 48, 12, 1.0), (6, 48, 12, 1.1))
+
 PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
     {
         "auto": AutoSettings(
             scales=(
-                replace(_CODED, patch_size=8),
-                replace(_CODED, binning=2),
+                replace(_CODED, patch_size=8, significance=1.1),
                 replace(_CODED, binning=5),
                 _LEARNT,
-                replace(_LEARNT, binning=3),
+                replace(_LEARNT, binning=2),
+                replace(_LEARNT, binning=4),
             ),
             blurs=(0, 1, 3, 12),
-            filters=(
-                _chain((7, 40, 16, 0.4), (7, 40, 16, 0.45), (6, 24, 16, 0.6)),
-                _chain((20, 96, 64, 0.4), (12, 32, 48, 0.8)),
-            ),
+            filters=(_NEAR_AND_FINE, _FAR_AND_COARSE, _BRIGHT),
         ),
         "fast": AutoSettings(
             scales=(
-                replace(_CODED, patch_size=8, stride=3),
-                replace(_CODED, binning=2),
-                replace(_CODED, binning=4),
+                replace(_CODED, patch_size=8, stride=3, significance=1.3),
+                replace(_CODED, binning=2, patch_size=14),
+                replace(_CODED, binning=4, patch_size=14, passes=2),
             ),
             blurs=(0, 1, 3, 12),
-            filters=(_chain((16, 64, 64, 0.5), (8, 24, 16, 0.6)),),
+            filters=(_chain((24, 80, 64, 0.6), (12, 32, 32, 0.9), (6, 24, 8, 0.7)),),
         ),
         "paper": Settings(),
-        "paper-binned": Settings(binning=3, group_size=6),
+        # Binned images have few patches, and Table I's small groups and fixed k learn their noise.
+        "paper-binned": Settings(
+            binning=3,
+            phases=2,
+            group_size=30,
+            cardinality=0,
+            max_cardinality=6,
+            iterations=2,
+            prefilter=0.5,
+            shortlist=1,
+            significance=4.0,
+        ),
     }
 )
 

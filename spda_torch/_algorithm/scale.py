@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._numerics.learning import normalise
-from .._numerics.model import Poisson
+from .._numerics.model import Model, Poisson
 from .._numerics.patches import patch_grid
 from .atoms import SHIPPED_SIZE, analytic_atoms, shipped_atoms
 from .frames import Frame
@@ -44,7 +44,7 @@ def run_scale(
     settings: Settings,
     atoms: Tensor | None,
     options: Options,
-    model: Poisson | None = None,
+    model: Model | None = None,
 ) -> Run:
     """Denoise `counts` [images, 1 or phases, height, width], whose `exposure` is [images, height, width].
 

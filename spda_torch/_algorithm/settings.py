@@ -87,7 +87,7 @@ class Settings:
     prefilter: float = 1.0
     group_tolerance: float = 0.0
     search_size: int | None = None
-    shortlist: int = 1
+    shortlist: int = 2
     bootstrap: bool = True
     significance: float | None = None
     ridge: float = 0.5
@@ -96,11 +96,11 @@ class Settings:
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
-        _check(self, Integral, 1, "group_size", "cardinality", "passes", "shortlist")
+        _check(self, Integral, 1, "group_size", "passes", "shortlist")
         _check(self, Integral, 1, "binning", "phases", most=64)
         _check(self, Integral, 1, "stride", most=self.patch_size)
+        _check(self, Integral, 0, "cardinality", "rounds", "first_iterations", "iterations")
         _check(self, Integral, self.cardinality, "max_cardinality")
-        _check(self, Integral, 0, "rounds", "first_iterations", "iterations")
         _check(self, Real, 0, "learning_tolerance", "prefilter", "group_tolerance", "atom_blur")
         _check(self, Real, 1e-6, "ridge")
         _check_flags(self, "bootstrap", "prune")

@@ -4,13 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._numerics.codes import Code, pieces
 from .._numerics.grouping import group_patches, split_sets
 from .._numerics.learning import learn, remove_unused
-from .._numerics.model import Poisson
+from .._numerics.model import Model
 from .._numerics.patches import Folded, Observed, Unfolded, describe, patch_grid
 from .._numerics.pursuit import Stop, pursue
 from .._numerics.resampling import local_rate
@@ -32,7 +31,7 @@ def spda(
     exposure: Tensor | None,
     dictionary: Tensor,
     settings: Settings,
-    model: Poisson,
+    model: Model,
     watch: Callable[[Tensor], None],
 ) -> State:
     """Denoise `counts` [images, height, width], starting from a normalised `dictionary`.
@@ -85,13 +84,18 @@ def group(guide: Tensor, settings: Settings) -> list[Tensor]:
 def _stop(settings: Settings, reference: Tensor | None) -> Stop:
     significance = math.inf if settings.significance is None else settings.significance
     if reference is not None and settings.bootstrap:
-        return Stop(1, settings.max_cardinality, Unfolded(reference, settings.patch_size), significance)
+        return Stop(
+            min(1, settings.cardinality),
+            settings.max_cardinality,
+            Unfolded(reference, settings.patch_size),
+            significance,
+        )
     most = settings.cardinality if settings.significance is None else settings.max_cardinality
     return Stop(settings.cardinality, most, None, significance)
 
 
 def _average(
-    observed: Observed, codes: list[Code], dictionary: Tensor, model: Poisson, fallback: Tensor
+    observed: Observed, codes: list[Code], dictionary: Tensor, model: Model, fallback: Tensor
 ) -> Tensor:
     """Put the coded patches back, each weighted by its exposure."""
     folded = Folded(observed.counts, observed.size)

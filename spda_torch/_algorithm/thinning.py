@@ -22,14 +22,19 @@ def thin(counts: Tensor, folds: int, seed: int) -> Tensor:
     return torch.from_numpy(np.stack(dealt)).to(counts).contiguous()
 
 
-def held_out_gain(rates: Tensor, held: Tensor, exposure: Tensor) -> Tensor:
+def held_out_gain(rates: Tensor, held: Tensor, counts: Tensor, exposure: Tensor, folds: int) -> Tensor:
     """Return the log-likelihood a photon [images] of `held` under `rates`, less that under a flat image.
 
-    `rates` [images, folds, height, width] are for all the photons, each estimated without its fold.
+    `held` [images, some folds, height, width] are among the `folds` parts of `counts`. `rates`, of the
+    same shape, are for all the photons, each estimated without its fold.
     """
-    folds, exposure, held = held.shape[1], exposure[:, None].double(), held.double()
+    exposure, held = exposure[:, None].double(), held.double()
     photons = held.sum((2, 3), keepdim=True)
-    flat = (photons.sum(1, keepdim=True) - photons) / (folds - 1) / exposure.sum((2, 3), keepdim=True)
+    flat = (
+        (counts.double().sum((1, 2)).view(-1, 1, 1, 1) - photons)
+        / (folds - 1)
+        / exposure.sum((2, 3), keepdim=True)
+    )
     flat = flat.clamp_min(1e-30)
     rates = torch.maximum(rates / folds, 1e-3 * flat)
     gain = held * (rates / flat).log() - exposure * (rates - flat)

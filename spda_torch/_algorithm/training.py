@@ -35,7 +35,7 @@ def triangles(side: int = 256, count: int = 60, seed: int = 0) -> NDArray[np.flo
     image = np.full((fine, fine), 0.4)
     for size in np.geomspace(0.6, 0.1, count):
         corners = fine * (random.random((2, 1)) + size * random.uniform(-1, 1, (2, 3)))
-        image[polygon(*corners, image.shape)] = random.uniform(0.05, 1)
+        image[polygon(corners[0], corners[1], image.shape)] = random.uniform(0.05, 1)
     image = image.reshape(side, 2, side, 2).mean((1, 3))
     return (image / image.max()).astype(np.float32)
 

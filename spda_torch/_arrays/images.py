@@ -12,7 +12,7 @@ from .tiles import Tile
 
 Plane = NDArray[np.float64]
 
-_LEAST_EXPOSURE = 1e-6  # of the highest: less is lost in float32 sums, and is how resampled maps spell zero
+_LEAST_EXPOSURE = 1e-4  # of the highest: a stray count on less would imply a rate that swamps its neighbours
 
 
 def is_instance(value: object, module: str, name: str) -> bool:

@@ -16,7 +16,7 @@ from .._algorithm.presets import resolve
 from .._algorithm.results import Fit, Recipe
 from .._algorithm.scale import Options
 from .._algorithm.settings import AutoSettings, Settings
-from .._numerics.model import Poisson
+from .._numerics.model import Model
 
 Preset = str | Settings | AutoSettings
 
@@ -35,10 +35,10 @@ class Learning:
 
     settings: Settings | AutoSettings
     atoms: NDArray[np.float32] | None = None
-    model: Poisson | None = None
+    model: Model | None = None
 
     @classmethod
-    def of(cls, preset: Preset, dictionary: Any = None, model: Poisson | None = None) -> "Learning":
+    def of(cls, preset: Preset, dictionary: Any = None, model: Model | None = None) -> "Learning":
         """Check users' `preset` and `dictionary`, which is an array, a path or None."""
         settings = resolve(preset)
         if dictionary is None:

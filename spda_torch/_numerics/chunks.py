@@ -51,6 +51,16 @@ def within_memory(job: Callable[[], _T], device: torch.device) -> _T:
             elements //= 2
 
 
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply batches of matrices, rounding alike however many there are.
+
+    A batch of one takes another kernel, and a greedy method turns a last-digit difference into a visible one.
+    """
+    if len(left) == 1:
+        return torch.bmm(left.expand(2, -1, -1), right.expand(2, -1, -1))[:1]
+    return torch.bmm(left, right)
+
+
 def accumulate(target: Tensor, index: Tensor, values: Tensor) -> None:
     """Add `values` [n, ...] to the rows `index` [n] of `target`, in the same order on every run."""
     if target.is_cuda:  # index_add_ uses atomics there, whereas this sorts

@@ -8,7 +8,7 @@ of each image has its own system, one unknown an atom, and its own step length.
 import torch
 from torch import Tensor
 
-from .chunks import accumulate
+from .chunks import accumulate, product
 from .codes import Code, pieces
 from .newton import ARMIJO, exponential, pair_products
 from .patches import Observed
@@ -35,12 +35,12 @@ class Quadratic:
             weights = block.expose(exponential(code.atoms(dictionary), code.coefficients))
             scale = (block.counts.sum(-1).clamp_min(0) / weights.sum(-1).clamp_min(1e-20))[:, None]
             products, places = pair_products(torch.cat([torch.ones_like(scale), code.coefficients], 1))
-            moments = ((products * scale) @ weights).index_select(1, places).unflatten(1, (side, side))
+            moments = product(products * scale, weights).index_select(1, places).unflatten(1, (side, side))
             blocks = moments[:, 1:, 1:]
             self._pieces.append((code, scale, blocks))
             accumulate(self.mass, observed.owner_of(code.members), moments[:, 0, 0].double())
             accumulate(expected, rows, moments[:, 0, 1:].flatten(0, 1))
-            accumulate(counted, rows, (code.coefficients @ block.counts).flatten(0, 1))
+            accumulate(counted, rows, product(code.coefficients, block.counts).flatten(0, 1))
             accumulate(diagonal, rows, blocks.diagonal(dim1=1, dim2=2).mT.flatten(0, 1))
             accumulate(energy, rows, code.coefficients.square().sum(-1).flatten())
             largest.scatter_reduce_(0, rows, code.coefficients.abs().amax(-1).flatten(), "amax")
@@ -51,14 +51,14 @@ class Quadratic:
 
     def times(self, direction: Tensor) -> Tensor:
         """Multiply `direction` [images, atoms, pixels] by the Hessians."""
-        product = self.penalty * direction
+        result = self.penalty * direction
         for code, _, blocks in self._pieces:
             columns = code.atoms(direction)
             local = blocks[:, 0] * columns[:, :1]
             for atom in range(1, columns.shape[1]):
                 local += blocks[:, atom] * columns[:, atom : atom + 1]
-            accumulate(product.flatten(0, 1), code.support.flatten(), local.flatten(0, 1))
-        return product
+            accumulate(result.flatten(0, 1), code.support.flatten(), local.flatten(0, 1))
+        return result
 
     def newton_direction(self, iterations: int) -> Tensor:
         """Solve every pixel's system by preconditioned conjugate gradients."""
@@ -80,7 +80,7 @@ class Quadratic:
         for code, scale, _ in self._pieces:
             weights = exponential(code.atoms(moved), code.coefficients)
             exposure = self._observed.exposure(code.members)
-            sums = scale @ (weights if exposure is None else weights.mul_(exposure))
+            sums = product(scale, weights if exposure is None else weights.mul_(exposure))
             accumulate(mass, self._observed.owner_of(code.members), sums[:, 0].double())
         return mass[:, None].to(step.dtype) + _dot(
             step, self.penalty * (dictionary + step / 2) - self.counted

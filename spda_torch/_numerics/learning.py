@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .chunks import accumulate
 from .codes import Code, pieces
-from .model import Poisson
+from .model import Model
 from .patches import Observed
 from .resampling import blur
 
@@ -42,7 +42,7 @@ def learn(
     observed: Observed,
     codes: list[Code],
     dictionary: Tensor,
-    model: Poisson,
+    model: Model,
     iterations: int,
     tolerance: float = 0.0,
     atom_blur: float = 0.0,
@@ -56,17 +56,17 @@ def learn(
     patches = dictionary.new_zeros(len(dictionary))
     for code in codes:
         accumulate(patches, observed.owner_of(code.members), torch.ones_like(code.coefficients[:, 0]).sum(1))
-    active, moving = patches > 0, codes
+    active = patches > 0
     for _ in range(iterations):
-        updated, fall = model.update_atoms(observed, moving, dictionary)
+        updated, fall = model.update_atoms(observed, codes, dictionary)
         updated = blur(updated.unflatten(2, (observed.size, observed.size)), atom_blur).flatten(2)
         updated, norms = normalise(updated)
         dictionary = torch.where(active[:, None, None], updated, dictionary)
-        for code in pieces(moving, observed.pixels):
+        for code in pieces(codes, observed.pixels):
             start = code.coefficients * norms.flatten()[code.support][..., None]
-            code.coefficients.copy_(
-                model.fit(observed[code.members], code.atoms(dictionary), start, steps=1)[0]
-            )
+            fitted = model.fit(observed[code.members], code.atoms(dictionary), start, steps=1)[0]
+            moving = active[observed.owner_of(code.members), None, None]
+            code.coefficients.copy_(torch.where(moving, fitted, code.coefficients))
         active = active & (fall > tolerance * patches)
         if not active.any():
             break

@@ -1,6 +1,7 @@
 """The noise model: all that the pursuit and the learning loop need to know of the likelihood."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 from torch import Tensor
 
@@ -8,6 +9,21 @@ from .codes import Code
 from .dictionary import newton_update
 from .newton import Objective, exponential, minimise
 from .patches import Block, Observed
+
+
+class Model(Protocol):
+    """A likelihood; `Poisson` documents each member."""
+
+    @property
+    def ridge(self) -> float: ...
+    def fit(
+        self, block: Block, atoms: Tensor, start: Tensor, steps: int | None = None
+    ) -> tuple[Tensor, Tensor]: ...
+    def rate(self, block: Block, atoms: Tensor, coefficients: Tensor) -> Tensor: ...
+    def variance(self, expected: Tensor) -> Tensor: ...
+    def update_atoms(
+        self, observed: Observed, codes: list[Code], dictionary: Tensor
+    ) -> tuple[Tensor, Tensor]: ...
 
 
 @dataclass(frozen=True)
@@ -18,7 +34,7 @@ class Poisson:
     """
 
     ridge: float
-    steps: int = 4
+    steps: int = 2
     tolerance: float = 0.02
 
     def fit(
@@ -28,7 +44,7 @@ class Poisson:
         return minimise(Objective(block, atoms, self.ridge), start, steps or self.steps, self.tolerance)
 
     def rate(self, block: Block, atoms: Tensor, coefficients: Tensor) -> Tensor:
-        """Return the patches that the coefficients stand for, per unit exposure: [groups, patches, pixels]."""
+        """Return the modelled patches, per unit exposure: [groups, patches, pixels]."""
         shape = exponential(atoms, coefficients)
         mass = block.expose(shape).sum(-1, keepdim=True).clamp_min(1e-20)
         return shape.mul_(block.counts.sum(-1, keepdim=True).clamp_min(0) / mass)

@@ -13,13 +13,13 @@ which is free of scale and stays finite for an empty patch. Coefficients are hel
 [groups, atoms, patches], so that the many tiny systems are solved along a contiguous axis.
 """
 
-import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .chunks import product
 from .patches import Block
 
 ARMIJO = 1e-4
@@ -38,8 +38,8 @@ class Expansion(NamedTuple):
 
 def exponential(atoms: Tensor, coefficients: Tensor) -> Tensor:
     """Return ``exp(a B)`` [groups, patches, pixels], given atoms [groups, atoms, pixels]."""
-    scaled = (coefficients * math.log2(math.e)).mT  # exp2 is twice as fast as exp on a CPU
-    return (scaled * atoms if atoms.shape[1] == 1 else scaled @ atoms).exp2_()
+    # exp2 is faster on a CPU, but rounds an element differently at the end of a thread's range.
+    return (coefficients.mT * atoms if atoms.shape[1] == 1 else product(coefficients.mT, atoms)).exp_()
 
 
 def pair_products(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -84,7 +84,7 @@ class Objective:
     def __init__(self, block: Block, atoms: Tensor, ridge: float, constant: bool = True) -> None:
         self.atoms, self.exposure, self.ridge, self.constant = atoms, block.exposure, ridge, constant
         rows = torch.cat([atoms.new_ones(len(atoms), 1, atoms.shape[2]), atoms], 1)
-        sums = rows @ block.counts.mT  # all that matters of the counts
+        sums = product(rows, block.counts.mT)  # all that matters of the counts
         self.totals, self.projections = sums[:, 0].clamp_min(0), sums[:, 1:]  # read noise can sum below 0
         self.products, self.places = pair_products(rows)
         # The ridge, and enough damping to outweigh rounding when a patch holds millions of photons.
@@ -98,7 +98,7 @@ class Objective:
         if self.exposure is not None:
             weights *= self.exposure
         side = self.atoms.shape[1] + 1
-        moments = (self.products @ weights.mT).index_select(1, self.places).unflatten(1, (side, side))
+        moments = product(self.products, weights.mT).index_select(1, self.places).unflatten(1, (side, side))
         mass, first, second = moments[:, 0, 0], moments[:, 0, 1:], moments[:, 1:, 1:]
         if self.constant:
             mass = mass.clamp_min(1e-20)

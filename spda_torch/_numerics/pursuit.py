@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .chunks import chunks
 from .codes import Code
-from .model import Poisson
+from .model import Model
 from .patches import Block, Observed, Unfolded
 
 
@@ -27,7 +27,7 @@ class Stop:
 
 
 def pursue(
-    observed: Observed, groups: list[Tensor], dictionary: Tensor, model: Poisson, stop: Stop, shortlist: int
+    observed: Observed, groups: list[Tensor], dictionary: Tensor, model: Model, stop: Stop, shortlist: int
 ) -> list[Code]:
     """Choose one support for each group, an atom at a time, and fit its patches.
 
@@ -58,15 +58,15 @@ def pursue(
 
 
 def _grow(
-    observed: Observed, code: Code, dictionary: Tensor, model: Poisson, stop: Stop, width: int
+    observed: Observed, code: Code, dictionary: Tensor, model: Model, stop: Stop, width: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Add the best atom to each group: its support, its coefficients, and whether to keep them."""
     block, atoms, image = observed[code.members], code.atoms(dictionary), observed.owner_of(code.members)
     rate = model.rate(block, atoms, code.coefficients)
     scores = _score(block, block.expose(rate), atoms, dictionary, image, model)
     scores.scatter_(1, code.support % dictionary.shape[1], -torch.inf)
-    scores, candidates = scores.sort(dim=1, descending=True, stable=True)
-    available, candidates = scores[:, :width].isfinite(), candidates[:, :width]
+    scores, candidates = scores.max(1, keepdim=True) if width == 1 else scores.topk(width)
+    available = scores.isfinite()
 
     def each(tensor: Tensor) -> Tensor:
         return tensor if width == 1 else tensor.repeat_interleave(width, 0)
@@ -93,7 +93,7 @@ def _grow(
 
 
 def _score(
-    block: Block, expected: Tensor, atoms: Tensor, dictionary: Tensor, image: Tensor, model: Poisson
+    block: Block, expected: Tensor, atoms: Tensor, dictionary: Tensor, image: Tensor, model: Model
 ) -> Tensor:
     """Return the gain [groups, atoms] that one Newton step promises for each atom; vacancies get -inf.
 

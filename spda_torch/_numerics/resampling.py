@@ -52,6 +52,18 @@ def local_rate(counts: Tensor, exposure: Tensor | None, sigma: float) -> Tensor:
     return _fill(blur(counts, sigma), blur(exposure, sigma))
 
 
+def mean_rate(counts: Tensor, exposure: Tensor | None = None) -> Tensor:
+    """Return each image's counts per unit exposure [batch, 1, 1]."""
+    area = counts[0].numel() if exposure is None else exposure.double().sum((1, 2), keepdim=True)
+    return (counts.double().sum((1, 2), keepdim=True) / area).to(counts.dtype).clamp_min(0)
+
+
+def match_flux(rate: Tensor, counts: Tensor, exposure: Tensor | None) -> Tensor:
+    """Scale each image of `rate` so that it predicts as many photons as were counted."""
+    expected = mean_rate(rate if exposure is None else rate * exposure)
+    return rate * (mean_rate(counts) / expected.clamp_min(1e-30))
+
+
 def _fill(counts: Tensor, exposure: Tensor) -> Tensor:
     """Divide, leaning on an ever coarser quotient wherever the exposure is next to nothing."""
     height, width = counts.shape[-2:]

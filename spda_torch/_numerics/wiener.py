@@ -59,6 +59,7 @@ def wiener_filter(noisy: Tensor, variance: Tensor, pilot: Tensor, groups: Tensor
     """
     unfolded = [Unfolded(image, size) for image in (noisy, variance, pilot)]
     folded, count = Folded(pilot, size), groups.shape[1]
+    identity = torch.eye(count + 1, dtype=pilot.dtype, device=pilot.device)
     for part in chunks(len(groups), 2 * count * max(count, size * size)):
         observed, noise, model = (patches[groups[part]] for patches in unfolded)
         mean, deviation = model.mean(1, keepdim=True), noise.mean(1, keepdim=True).sqrt()
@@ -67,7 +68,11 @@ def wiener_filter(noisy: Tensor, variance: Tensor, pilot: Tensor, groups: Tensor
         # The covariance has the rank of the group, so the system is solved between patches.
         gram = spread @ spread.mT
         diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal.add_(count + 2 * torch.finfo(gram.dtype).eps * diagonal.sum(1, keepdim=True))
-        weights = observed.sub_(mean).div_(deviation) @ spread.mT @ torch.linalg.inv_ex(gram)[0]
-        folded.add(groups[part], (weights @ spread).mul_(deviation).add_(mean))
+        diagonal.add_(count + 4 * torch.finfo(gram.dtype).eps * diagonal.sum(1, keepdim=True))
+        # Inverting the factor is several times faster than solving for so many right sides.
+        basis = (
+            torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False) @ spread
+        )
+        filtered = observed.sub_(mean).div_(deviation) @ basis.mT @ basis
+        folded.add(groups[part], filtered.mul_(deviation).add_(mean))
     return folded.average(pilot)

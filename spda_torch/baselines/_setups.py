@@ -10,9 +10,11 @@ from .._algorithm.atoms import dct_atoms
 from .._algorithm.presets import PRESETS
 from .._algorithm.settings import Settings
 
+_PLAIN_CODING = {"passes": 1, "cardinality": 2, "significance": None}
 SETUPS: dict[str, dict[str, Any]] = {
-    "I": {"rounds": 0, "passes": 1},
-    "II": {"rounds": 2, "passes": 1, "first_iterations": 0, "iterations": 0},  # the second round codes again
+    "I": {**_PLAIN_CODING, "rounds": 0},
+    # The second round codes again, by the bootstrap rule alone.
+    "II": {**_PLAIN_CODING, "rounds": 2, "first_iterations": 0, "iterations": 0},
     "III": {"rounds": 20, "passes": 2, "first_iterations": 1, "iterations": 1},
     "IV": {"passes": 1},
     "V": {},

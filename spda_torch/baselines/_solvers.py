@@ -67,7 +67,7 @@ def gaussian_spda(counts: Tensor, seed: int, settings: Settings) -> Tensor:
 
     def denoiser(noisy: NDArray[np.float64]) -> Any:
         values = torch.from_numpy(noisy)[None].to(counts)
-        estimate = restore(values, None, settings, atoms, Options(seed), Gaussian())[0]  # type: ignore[arg-type]
+        estimate = restore(values, None, settings, atoms, Options(seed), Gaussian())[0]
         return estimate[0].numpy(force=True)
 
     return stabilised(counts, seed, denoiser)
