@@ -7,24 +7,29 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from skimage import data
 from skimage.io import imread
 
 import spda_torch
 from spda_torch import PRESETS, baselines
 
 _AUTO = PRESETS["auto"]
+
+
+def _auto_with(**changes):
+    return replace(_AUTO, faint=replace(_AUTO.faint, **changes), **changes)
+
+
 ABLATIONS = {
-    "auto-without-learning": replace(_AUTO, scales=[scale.coding_only() for scale in _AUTO.scales]),
-    "auto-without-fixed-scales": replace(_AUTO, scales=[scale for scale in _AUTO.scales if scale.rounds]),
-    "auto-without-spda": replace(_AUTO, scales=()),
-    "auto-without-blurs": replace(_AUTO, blurs=()),
-    "auto-without-bands": replace(_AUTO, bands=False),
-    "auto-without-sources": replace(_AUTO, sources=False),
-    "auto-without-filters": replace(_AUTO, filters=()),
-    **{
-        f"auto-filter-{index + 1}-only": replace(_AUTO, filters=[chain])
-        for index, chain in enumerate(_AUTO.filters)
-    },
+    "auto-without-spda": _auto_with(scales=()),
+    "auto-without-learning": _auto_with(scales=[scale.coding_only() for scale in _AUTO.scales]),
+    "auto-without-blurs": _auto_with(blurs=()),
+    "auto-without-bands": _auto_with(bands=False),
+    "auto-without-filters": _auto_with(filters=()),
+    "auto-without-sources": _auto_with(sources=False),
+    "auto-without-rerun": _auto_with(rerun=False),
+    "auto-without-faint": replace(_AUTO, faint=None),
+    "auto-with-one-chain": replace(_AUTO, filters=_AUTO.filters[:1]),
     "paper-exhaustive": replace(PRESETS["paper"], shortlist=400),
 }
 METHODS = [*PRESETS, *ABLATIONS, *baselines.NAMES, *(f"{name}bin" for name in baselines.NAMES)]
@@ -45,6 +50,12 @@ def read_grey(path, crop=None):
         raise SystemExit(f"{path} is not a grey image: convert it first")
     top, left = (max(0, (side - (crop or side)) // 2) for side in grey.shape)
     return grey[top:, left:][:crop, :crop]
+
+
+def sample_image(side):
+    """Return scikit-image's camera picture at 256x256, mirrored out or cropped to `side`."""
+    grey = data.camera().reshape(256, 2, 256, 2).mean((1, 3))
+    return np.pad(grey, (0, max(0, side - 256)), "symmetric")[:side, :side]
 
 
 def photograph(grey, peak, seed=0):

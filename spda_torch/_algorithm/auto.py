@@ -1,4 +1,7 @@
-"""The automatic method: mix runs of SPDA at several scales as held-out photons advise, then filter."""
+"""The automatic method: mix runs of SPDA at several scales as held-out photons advise, then filter.
+
+A stack is [images, copies, height, width], where the copies are the folds or a single one.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,119 +10,111 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._numerics.resampling import local_rate, match_flux, mean_rate
 from .atoms import analytic_atoms
 from .filtering import filter_chains
-from .frames import for_each
-from .mixing import choose_weights, memberships, mix
-from .results import Fit, Recipe, ScaleFit
-from .scale import Options, run_scale
+from .mixing import choose_weights, mix
+from .results import Fit, Recipe
+from .scale import Options, Run, run_scale
+from .scene import Scene, typical_rate
 from .settings import AutoSettings, Settings
-from .sources import Sources, add_sources, find_sources
 from .thinning import held_out_gain, thin
 
-_BAND_BLUR = 3.0  # pixels over which brightness is measured
+
+class _Folds(NamedTuple):
+    """Stacks, with a copy for each fold."""
+
+    dealt: Tensor  # the fold's photons
+    held: Tensor  # the background's among them, scaled up to stand for the whole image
+    seen: Tensor  # the background's photons outside the fold
+    boost: float  # from those to all of them
+
+    @classmethod
+    def of(cls, scene: Scene, seed: int) -> "_Folds":
+        count = scene.settings.folds
+        dealt = thin(scene.counts, count, seed)
+        held = dealt * scene.share[:, None]
+        return cls(dealt, count * held, scene.background - held, count / (count - 1))
 
 
 def choose_and_denoise(
     counts: Tensor, exposure: Tensor | None, settings: AutoSettings, atoms: Tensor | None, options: Options
 ) -> tuple[Tensor, list[Fit], Recipe]:
-    """Denoise `counts` [images, height, width]. The recipe is the first image's, or the shared one."""
-    scene = _Scene.of(counts, exposure, settings)
-    dealt = thin(counts, settings.folds, options.seed)
-    held = dealt * scene.share[:, None]
-    seen = scene.background[:, None] - held
-    held = held * settings.folds  # each an estimate of the whole image
-    boost = settings.folds / (settings.folds - 1)  # from a run's photons to all of them
+    """Denoise `counts` [images, height, width]. The recipe is meant for ``options.shared``."""
+    faint = [False] * len(counts)
+    if settings.faint:
+        faint = (typical_rate(counts, options.shared) < settings.faint_below).tolist()
+    estimate = torch.empty_like(counts)
+    fits: dict[int, Fit] = {}
+    for kind in set(faint):
+        images = [image for image, flag in enumerate(faint) if flag == kind]
+        index = torch.tensor(images, device=counts.device)
+        chosen = settings.faint if settings.faint and kind else settings
+        scene = Scene.of(counts[index], None if exposure is None else exposure[index], chosen)
+        estimate[index], found, tensors = _denoise(scene, atoms, options.part(len(images) / len(counts)))
+        fits.update(zip(images, found, strict=True))
+        recipe = Recipe({**tensors, "faint": torch.tensor(kind, device="cpu")})
+    return estimate, [fits[image] for image in range(len(counts))], recipe
 
-    scales = [replace(scale, phases=settings.folds) for scale in settings.scales]
-    work = [_work(scale) for scale in scales]
+
+def _denoise(
+    scene: Scene, atoms: Tensor | None, options: Options
+) -> tuple[Tensor, list[Fit], dict[str, Tensor]]:
+    settings, folds = scene.settings, _Folds.of(scene, options.seed)
+    work = [_work(scale) for scale in settings.scales]
+
+    def run(stack: Tensor, scale: Settings, share: float) -> Run:
+        return run_scale(stack, scene.exposure, scale, _start(scale, atoms), options.part(share))
+
     runs = [
-        run_scale(seen, exposure, scale, _start(scale, atoms), options.part(0.75 * share / sum(work)))
-        for scale, share in zip(scales, work, strict=True)
+        run(folds.seen, replace(scale, phases=settings.folds), 0.75 * share / sum(work))
+        for scale, share in zip(settings.scales, work, strict=True)
     ]
-    candidates = boost * torch.stack(
-        [*(run.estimates for run in runs), *_smooth(seen, exposure, settings)], 1
+    candidates = folds.boost * torch.stack([*(r.estimates for r in runs), *scene.smooth(folds.seen)], 1)
+    fold_bands, bands = scene.bands(folds.seen), scene.bands(scene.background)
+    weights = choose_weights(
+        candidates, folds.held, scene.exposed, fold_bands, options.shared, flat_last=True
     )
-    fold_bands, bands = (_bands(stack, exposure, settings) for stack in (seen, scene.background[:, None]))
-    weights = choose_weights(candidates, held, scene.exposed, fold_bands, options.shared, flat_last=True)
-    pilot = mix(candidates.mean(2, keepdim=True), weights, bands)
-    tested = mix(candidates, weights, fold_bands)
 
-    filter_weights = torch.eye(len(settings.filters) + 1, dtype=counts.dtype, device=counts.device)[:1]
-    filter_weights = filter_weights.expand(len(counts), 1, -1)
-    if len(settings.filters) > 1:
-        # Filters are costly and few, so half of the folds are enough to weigh them.
-        seen, held, dealt, tested = (
-            stack[:, : (settings.folds + 1) // 2] for stack in (seen, held, dealt, tested)
-        )
-        filtered = boost * filter_chains(seen, exposure, (tested / boost).contiguous(), settings.filters)
-        everywhere = torch.ones_like(seen[:, None])
-        filter_weights = choose_weights(
-            filtered, held, scene.exposed, everywhere, options.shared, flat_last=False
-        )
-        tested = mix(filtered, filter_weights, everywhere)
-    estimate = _finish(scene, pilot, filter_weights, settings)
-    options.advance(0.25 if scales else 1.0)
+    averages = candidates.mean(2, keepdim=True)
+    for index, (scale, used) in enumerate(zip(settings.scales, _used(weights), strict=False)):
+        if settings.rerun and used:
+            runs[index] = run(scene.background, scale, 0)
+            averages[:, index] = (averages[:, index] + runs[index].estimates.mean(1, keepdim=True)) / 2
+    pilot = mix(averages, weights, bands)
+    filter_weights, tested = _weigh_filters(
+        scene, folds, mix(candidates, weights, fold_bands), options.shared
+    )
+    estimate = _finish(scene, pilot, filter_weights)
+    options.advance(0.25 if runs else 1.0)
 
-    sources = torch.zeros_like(counts[:, 0, 0]) if scene.sources is None else scene.sources.number
-    tested = tested if scene.sources is None else tested + scene.sources.rate[:, None]
     shares = ((bands * pilot[:, None].clamp_min(1e-20)).double().sum((2, 3, 4))[..., None] * weights).sum(1)
-    summary = (
-        shares / shares.sum(1, keepdim=True),
-        held_out_gain(tested, dealt, counts, scene.exposed, settings.folds),
-        sources,
-    )
-    fits = [
-        _report(settings, [run.fits[image] for run in runs], *values)
-        for image, values in enumerate(zip(*(tensor.tolist() for tensor in summary), strict=True))
-    ]
-    dictionaries = {f"dictionary_{index}": run.fits[0].dictionary for index, run in enumerate(runs)}
-    return (
-        estimate,
-        fits,
-        Recipe({"weights": weights[0], "filter_weights": filter_weights[0], **dictionaries}),
-    )
+    tensors = {f"dictionary_{index}": r.fits[0].dictionary for index, r in enumerate(runs)}
+    tensors.update(weights=weights[0], filter_weights=filter_weights[0])
+    return estimate, _report(scene, folds, tested, shares, runs), tensors
 
 
 def denoise_as(counts: Tensor, exposure: Tensor | None, settings: AutoSettings, recipe: Recipe) -> Tensor:
     """Denoise `counts` [images, height, width] with the dictionaries and weights of `recipe`."""
-    scene = _Scene.of(counts, exposure, settings)
-    seen, frozen = scene.background[:, None], {key: value.to(counts) for key, value in recipe.tensors.items()}
-    needed = frozen["weights"].any(0).tolist()
-    runs = [
-        run_scale(
-            seen, exposure, replace(scale.coding_only(), phases=2), frozen[f"dictionary_{index}"], Options()
-        ).estimates.mean(1, keepdim=True)
-        if needed[index]
-        else torch.zeros_like(seen)
-        for index, scale in enumerate(settings.scales)
-    ]
-    candidates = torch.stack([*runs, *_smooth(seen, exposure, settings)], 1)
-    pilot = mix(candidates, frozen["weights"][None], _bands(seen, exposure, settings))
-    return _finish(scene, pilot, frozen["filter_weights"][None], settings)
-
-
-class _Scene(NamedTuple):
-    """Images [images, height, width], with their compact sources set aside."""
-
-    counts: Tensor
-    exposure: Tensor | None
-    exposed: Tensor  # the exposure, or ones
-    sources: Sources | None
-    share: Tensor  # of the photons, that belongs to the background
-    background: Tensor
-
-    @classmethod
-    def of(cls, counts: Tensor, exposure: Tensor | None, settings: AutoSettings) -> "_Scene":
-        sources = find_sources(counts, exposure) if settings.sources else None
-        share = torch.ones_like(counts) if sources is None else sources.background_share
-        exposed = torch.ones_like(counts) if exposure is None else exposure
-        return cls(counts, exposure, exposed, sources, share, counts * share)
+    settings = settings.faint if settings.faint and recipe.tensors["faint"] else settings
+    scene = Scene.of(counts, exposure, settings)
+    frozen = {name: tensor.to(counts) for name, tensor in recipe.tensors.items()}
+    candidates = [torch.zeros_like(scene.background)] * len(settings.scales) + scene.smooth(scene.background)
+    for index, (scale, used) in enumerate(zip(settings.scales, _used(frozen["weights"]), strict=False)):
+        if used:
+            coding, atoms = replace(scale.coding_only(), phases=2), frozen[f"dictionary_{index}"]
+            run = run_scale(scene.background, exposure, coding, atoms, Options())
+            candidates[index] = run.estimates.mean(1, keepdim=True)
+    pilot = mix(torch.stack(candidates, 1), frozen["weights"][None], scene.bands(scene.background))
+    return _finish(scene, pilot, frozen["filter_weights"][None])
 
 
 def _work(scale: Settings) -> float:
     return (scale.patch_size / scale.binning / scale.stride) ** 2 * scale.passes * (scale.rounds + 1)
+
+
+def _used(weights: Tensor) -> list[bool]:
+    """Say which candidates have any weight in `weights` [..., candidates]."""
+    return weights.flatten(0, -2).any(0).tolist()
 
 
 def _start(scale: Settings, atoms: Tensor | None) -> Tensor | None:
@@ -131,42 +126,43 @@ def _start(scale: Settings, atoms: Tensor | None) -> Tensor | None:
     return torch.cat([analytic_atoms(size, atoms), resampled])
 
 
-def _smooth(stack: Tensor, exposure: Tensor | None, settings: AutoSettings) -> list[Tensor]:
-    """Return the candidates that need no patches, each shaped as `stack`: the blurs, then the flat image."""
-    counts, exposure = stack.flatten(0, 1), for_each(exposure, stack)
-    images = [local_rate(counts, exposure, sigma) for sigma in settings.blurs]
-    return [image.reshape(stack.shape) for image in (*images, mean_rate(counts, exposure).expand_as(counts))]
+def _weigh_filters(scene: Scene, folds: _Folds, pilots: Tensor, shared: bool) -> tuple[Tensor, Tensor]:
+    """Return weights [images, 1, chains + 1] for the chains and the pilot, and the stack last tested."""
+    chains = scene.settings.filters
+    if len(chains) <= 1:
+        first = torch.eye(len(chains) + 1, dtype=pilots.dtype, device=pilots.device)[0]
+        return first.expand(len(pilots), 1, -1), pilots
+    half = (scene.settings.folds + 1) // 2  # filters are costly and few, so half of the folds will do
+    seen, pilots = folds.seen[:, :half], (pilots[:, :half] / folds.boost).contiguous()
+    filtered = folds.boost * filter_chains(seen, scene.exposure, pilots, chains)
+    everywhere = torch.ones_like(seen[:, None])
+    weights = choose_weights(
+        filtered, folds.held[:, :half], scene.exposed, everywhere, shared, flat_last=False
+    )
+    return weights, mix(filtered, weights, everywhere)
 
 
-def _bands(stack: Tensor, exposure: Tensor | None, settings: AutoSettings) -> Tensor:
-    """Return each pixel's share in the bands of brightness: [images, bands, copies, height, width]."""
-    if not settings.bands:
-        return torch.ones_like(stack[:, None])
-    counts, exposure = stack.flatten(0, 1), for_each(exposure, stack)
-    mean = mean_rate(counts, exposure).clamp_min(1e-20)
-    # A few photons' worth of the mean keeps chance clusters and gaps from counting as bright or dark.
-    prior = 2 / (4 * torch.pi * _BAND_BLUR**2)
-    relative = (local_rate(counts, exposure, _BAND_BLUR) + prior) / (mean + prior)
-    return memberships(relative.view_as(stack))
-
-
-def _finish(scene: _Scene, pilot: Tensor, weights: Tensor, settings: AutoSettings) -> Tensor:
-    """Filter all the photons, put the sources back, and make the flux that of the counts."""
-    needed = weights.flatten(0, 1).any(0).tolist()
-    chains = tuple(chain if used else () for chain, used in zip(settings.filters, needed, strict=False))
-    filtered = filter_chains(scene.background[:, None], scene.exposure, pilot, chains)
-    estimate = mix(filtered, weights, torch.ones_like(pilot[:, None]))[:, 0].clamp_min(0)
+def _finish(scene: Scene, pilot: Tensor, weights: Tensor) -> Tensor:
+    """Filter all the photons by the chains that have weight, and complete the scene."""
+    chains = tuple(c if used else () for c, used in zip(scene.settings.filters, _used(weights), strict=False))
+    filtered = filter_chains(scene.background, scene.exposure, pilot, chains)
+    estimate = mix(filtered, weights, torch.ones_like(pilot[:, None]))
     # Filtering can ring down to zero beside a bright edge, and zero would call the next photon impossible.
-    estimate = torch.maximum(estimate, 0.3 * pilot[:, 0])
-    estimate = match_flux(estimate, scene.background, scene.exposure)
+    return scene.complete(torch.maximum(estimate, 0.3 * pilot).clamp_min(0)[:, 0])
+
+
+def _report(scene: Scene, folds: _Folds, tested: Tensor, shares: Tensor, runs: list[Run]) -> list[Fit]:
+    """Describe each image, given the stack `tested` and each candidate's photons [images, candidates]."""
+    labels, sources = scene.settings.labels, [0] * len(tested)
     if scene.sources is not None:
-        estimate = add_sources(estimate, scene.sources, scene.counts, scene.exposure).clamp_min(0)
-    return match_flux(estimate, scene.counts, scene.exposure)
-
-
-def _report(
-    settings: AutoSettings, runs: list[ScaleFit], shares: list[float], gain: float, sources: int
-) -> Fit:
-    scales = {label: share for label, share in zip(settings.labels, shares, strict=True) if share > 0}
-    chosen = {label: run for label, run in zip(settings.labels, runs, strict=False) if label in scales}
-    return Fit(scales, chosen, gain if abs(gain) < torch.inf else None, int(sources))
+        tested, sources = tested + scene.sources.rate[:, None], scene.sources.number.tolist()
+    held = folds.dealt[:, : tested.shape[1]]
+    gains = held_out_gain(tested, held, scene.counts, scene.exposed, scene.settings.folds).tolist()
+    fits = []
+    for image, row in enumerate((shares / shares.sum(1, keepdim=True)).tolist()):
+        scales = {label: share for label, share in zip(labels, row, strict=True) if share > 0}
+        chosen = {label: run.fits[image] for label, run in zip(labels, runs, strict=False) if label in scales}
+        fits.append(
+            Fit(scales, chosen, gains[image] if abs(gains[image]) < torch.inf else None, sources[image])
+        )
+    return fits

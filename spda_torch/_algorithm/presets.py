@@ -35,6 +35,18 @@ _LEARNT = replace(
     significance=2.0,
     atom_blur=0.3,
 )
+# Binned images have few patches, and Table I's small groups and fixed k learn their noise.
+_BINNED = Settings(
+    binning=3,
+    phases=2,
+    group_size=30,
+    cardinality=0,
+    max_cardinality=6,
+    iterations=2,
+    prefilter=0.5,
+    shortlist=1,
+    significance=4.0,
+)
 
 
 def _chain(*steps: tuple[int, int, int, float]) -> tuple[WienerStep, ...]:
@@ -49,6 +61,18 @@ _NEAR_AND_FINE = _chain(
 _FAR_AND_COARSE = _chain((20, 96, 64, 0.6), (16, 48, 64, 1.2), (10, 24, 48, 1.2))
 _BRIGHT = _chain((5, 48, 12, 1.0), (6, 48, 12, 1.1))
 
+# With so few photons unbinned runs get no weight, and their time is better spent learning on bins.
+_FAINT = AutoSettings(
+    scales=(replace(_LEARNT, binning=2, phases=4), _BINNED, replace(_CODED, binning=5, phases=4)),
+    blurs=(1.5, 4, 12),
+    filters=(
+        _chain(
+            (12, 48, 12, 0.4), (32, 128, 64, 0.8), (24, 64, 64, 1.0), (16, 48, 64, 1.0), (10, 32, 16, 0.6)
+        ),
+    ),
+    rerun=True,
+)
+
 PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
     {
         "auto": AutoSettings(
@@ -61,6 +85,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             ),
             blurs=(0, 1, 3, 12),
             filters=(_NEAR_AND_FINE, _FAR_AND_COARSE, _BRIGHT),
+            faint=_FAINT,
         ),
         "fast": AutoSettings(
             scales=(
@@ -72,18 +97,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             filters=(_chain((24, 80, 64, 0.6), (12, 32, 32, 0.9), (6, 24, 8, 0.7)),),
         ),
         "paper": Settings(),
-        # Binned images have few patches, and Table I's small groups and fixed k learn their noise.
-        "paper-binned": Settings(
-            binning=3,
-            phases=2,
-            group_size=30,
-            cardinality=0,
-            max_cardinality=6,
-            iterations=2,
-            prefilter=0.5,
-            shortlist=1,
-            significance=4.0,
-        ),
+        "paper-binned": _BINNED,
     }
 )
 

@@ -152,7 +152,7 @@ class AutoSettings:
     Attributes
     ----------
     scales
-        Runs of SPDA. Their `phases` are ignored: each fold takes another phase.
+        Runs of SPDA. Each fold is run in another phase.
     blurs
         Standard deviations of Gaussian blurs, in pixels; 0 is the counts themselves.
     filters
@@ -163,6 +163,11 @@ class AutoSettings:
         Whether the weights may depend on the local brightness.
     sources
         Whether compact sources are fitted apart from their background.
+    rerun
+        Whether the chosen scales are run again on all the photons, in their own `phases`, and that
+        run is averaged with the folds'.
+    faint, faint_below
+        Other settings, for images whose typical photon lies where the rate is under `faint_below`.
     """
 
     scales: tuple[Settings, ...]
@@ -171,13 +176,19 @@ class AutoSettings:
     folds: int = 4
     bands: bool = True
     sources: bool = True
+    rerun: bool = False
+    faint: "AutoSettings | None" = None
+    faint_below: float = 0.42
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scales", tuple(self.scales))
         object.__setattr__(self, "blurs", tuple(float(sigma) for sigma in self.blurs))
         object.__setattr__(self, "filters", tuple(tuple(chain) for chain in self.filters))
         _check(self, Integral, 2, "folds", most=16)
-        _check_flags(self, "bands", "sources")
+        _check_flags(self, "bands", "sources", "rerun")
+        _check(self, Real, 0, "faint_below")
+        if self.faint is not None and (not isinstance(self.faint, AutoSettings) or self.faint.faint):
+            raise TypeError("faint must be None, or AutoSettings with no faint settings of their own")
         if not all(isinstance(scale, Settings) for scale in self.scales):
             raise TypeError("scales must hold Settings")
         if not all(chain and all(isinstance(step, WienerStep) for step in chain) for chain in self.filters):

@@ -122,20 +122,16 @@ def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) 
 
     Each patch backtracks on its own: a try that fails the Armijo rule is halved for the next, and one
     that passes already holds the next direction. A patch stays put once a full step promises less
-    than `tolerance`, so that its result does not depend on the others.
+    than `tolerance`, and nothing waits on the host.
     """
     coefficients, expansion = start, objective(start)
     value = initial = expansion.value
     step, slope = _direction(expansion)
     floor = tolerance + torch.finfo(start.dtype).eps * objective.totals
     for done in range(steps):
-        moving = -slope > floor
-        # Asking stalls a GPU for longer than the spare steps take.
-        if done and not start.is_cuda and not moving.any():
-            break
         trial = coefficients + step
         expansion = objective(trial)
-        accept = moving & (expansion.value <= value + ARMIJO * slope)
+        accept = (-slope > floor) & (expansion.value <= value + ARMIJO * slope)
         coefficients = torch.where(accept[:, None], trial, coefficients)
         value = torch.where(accept, expansion.value, value)
         if done + 1 < steps:
