@@ -1,0 +1,97 @@
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+
+from spda_torch._algorithm.mixing import _on_simplex, choose_weights, memberships
+from spda_torch._algorithm.scene import typical_rate
+from spda_torch._algorithm.thinning import thin
+
+
+@pytest.mark.parametrize("fractional", [False, True])
+def test_folds_sum_to_the_counts_and_are_uncorrelated(fractional):
+    random = np.random.default_rng(1)
+    counts = random.gamma(3, 1, (200, 200)) if fractional else random.poisson(3, (200, 200))
+    folds = thin(torch.tensor(counts, dtype=torch.float32)[None], 4, seed=0)[0].numpy()
+    np.testing.assert_allclose(folds.sum(0), counts, atol=1e-5)
+    np.testing.assert_allclose(np.cov(folds.reshape(4, -1)), 0.75 * np.eye(4), atol=0.03)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weights_match_a_general_optimiser(seed):
+    random = np.random.default_rng(seed)
+    columns = random.normal(size=(30, 5))
+    gram, target = columns.T @ columns, columns.T @ random.normal(size=30)
+    expected = minimize(
+        lambda w: w @ gram @ w - 2 * target @ w,
+        np.full(5, 0.2),
+        bounds=[(0, 1)] * 5,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+    ).x
+    np.testing.assert_allclose(_on_simplex(np.column_stack([gram, target])), expected, atol=0.02)
+
+
+def test_held_out_photons_find_the_mix_that_is_the_truth(scene, draw):
+    clean, wave = torch.tensor(20 * scene), torch.cos(torch.arange(64.0) / 3).double()
+    counts = torch.tensor(draw(clean.numpy())).double()[None]
+    held = 4 * thin(counts, 4, seed=0)
+    overfitted = (counts - held[0] / 4) * 4 / 3
+    biased = [(clean + share * wave).expand(4, -1, -1) for share in (3, -1)]
+    candidates, ones = torch.stack([*biased, overfitted])[None], torch.ones_like(counts)
+    weights = choose_weights(candidates, held, ones, torch.ones_like(held)[:, None], False, False)
+    np.testing.assert_allclose(weights[0, 0], [0.25, 0.75, 0], atol=0.04)
+
+
+@pytest.mark.parametrize("lit", [200, 60])
+def test_the_typical_rate_ignores_empty_sky_and_a_photon_itself(lit, draw):
+    clean = np.zeros((200, 200))
+    clean[:lit] = 0.3
+    assert float(typical_rate(torch.tensor(draw(clean)).float()[None], False)) == pytest.approx(0.3, rel=0.08)
+
+
+def test_bands_share_out_every_pixel():
+    torch.testing.assert_close(memberships(torch.logspace(-6, 6, 50)[None]).sum(1), torch.ones(1, 50))
+
+
+def test_the_reported_gain_is_a_little_under_the_true_one(scene, draw, run):
+    clean = 2 * np.tile(scene, (2, 2))
+    estimate, fit = run(draw(clean), "fast")
+    true = (clean * np.log(estimate / clean.mean()) - estimate + clean.mean()).sum() / clean.sum()
+    assert 0.85 * true < fit.held_out_gain < true  # the runs that it scores lack a quarter of the photons
+    assert sum(fit.scales.values()) == pytest.approx(1)
+
+
+def test_fewer_photons_choose_coarser_scales(scene, draw, run):
+    fine = [
+        run(draw(peak * np.tile(scene, (2, 2))), "fast")[1].scales.get("bin 1, patch 8", 0)
+        for peak in (0.2, 50)
+    ]
+    assert fine[0] < 0.3 < 0.6 < fine[1]
+
+
+@pytest.mark.parametrize("level", [0.05, 1])
+def test_flat_noise_stays_flat(level, draw, run):
+    counts = draw(np.full((96, 96), level))
+    estimate, fit = run(counts, "auto")
+    assert fit.scales == {"flat": 1}
+    np.testing.assert_allclose(estimate, counts.mean(), rtol=1e-3)
+
+
+@pytest.mark.parametrize("preset", ["auto", "paper-binned"])
+@pytest.mark.parametrize("peak", [0.012, 3])
+def test_flux_is_that_of_the_counts(preset, peak, scene, draw, run):
+    counts = draw(peak * scene[:37, :34])
+    assert run(counts, preset)[0].sum() == pytest.approx(counts.sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("peak", [1e3, 1e6])
+def test_bright_images_are_no_worse_than_their_counts(peak, scene, draw, run):
+    clean = peak * scene * np.random.default_rng(2).uniform(0.8, 1, scene.shape)
+    counts = draw(clean)
+    assert np.mean((run(counts, "auto")[0] - clean) ** 2) <= 1.002 * np.mean((counts - clean) ** 2)
+
+
+def test_the_seed_decides_the_result(scene, draw, run):
+    first, again, other = (run(draw(scene), "fast", seed=seed)[0] for seed in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.array_equal(first, other)
