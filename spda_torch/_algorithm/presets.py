@@ -96,7 +96,8 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             blurs=(0, 1, 3, 12),
             filters=(_chain((24, 80, 64, 0.6), (12, 32, 32, 0.9), (6, 24, 8, 0.7)),),
         ),
-        "paper": Settings(),
+        # A fixed k overfits flat areas at low peaks, and at high ones the bootstrap stop cannot add to it.
+        "paper": Settings(cardinality=0, significance=3.0, prefilter=0.5),
         "paper-binned": _BINNED,
     }
 )

@@ -26,7 +26,7 @@ def _check_flags(owner: object, *names: str) -> None:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """One run of SPDA at one scale. The defaults are the ``"paper"`` preset.
+    """One run of SPDA at one scale. The defaults are the paper's Table I.
 
     Attributes
     ----------

@@ -16,8 +16,8 @@ from .patches import Block, Observed, Unfolded
 class Stop:
     """When a group has enough atoms, the constant aside.
 
-    It takes `least`, and then goes on towards `most` for as long as each new atom either brings it no
-    farther from `reference` (the bootstrap rule) or gains more than `significance` nats a patch.
+    It takes `least`, and then goes on towards `most` for as long as each new atom either brings it
+    nearer to `reference` (the bootstrap rule) or gains more than `significance` nats a patch.
     """
 
     least: int

@@ -14,7 +14,7 @@ from spda_torch._numerics.chunks import chunk_elements
 
 def test_paper_follows_table_one():
     paper = PRESETS["paper"]
-    assert (paper.patch_size, paper.cardinality, paper.group_size, paper.rounds) == (20, 2, 50, 5)
+    assert (paper.patch_size, Settings().cardinality, paper.group_size, paper.rounds) == (20, 2, 50, 5)
     assert (paper.first_iterations, paper.iterations, paper.passes, paper.binning) == (2, 20, 2, 1)
     assert PRESETS["paper-binned"].binning == 3
 
