@@ -143,6 +143,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--presets", nargs="+", choices=PRESETS, default=PRESETS)
+    parser.add_argument("--sides", nargs="+", type=int, default=[256, 810, 2048], help="for the part 'sizes'")
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--plot", type=Path, help="where to draw PSNR against time")
     parser.add_argument("--ledgers", type=Path, default=Path("results"), help="folder of finished results")
@@ -178,7 +179,7 @@ def main():
         ]
         print_table(["calls / round trips", *columns], rows)
     if "sizes" in given.parts:
-        print_times(run(timed, given.presets, [256, 810, 2048], [1.0], device))
+        print_times(run(timed, given.presets, given.sides, [1.0], device))
     if "large" in given.parts:
         print_times(run(timed, methods, [1024], [1.0], device))
 

@@ -11,10 +11,9 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._numerics.model import Model
-from .._numerics.resampling import match_flux
 from .auto import choose_and_denoise, denoise_as
 from .results import Fit, Recipe
-from .scale import Options, run_scale
+from .scale import Options, combine_phases, run_scale
 from .settings import AutoSettings, Settings
 
 TILE_OVERLAP = 48
@@ -47,7 +46,7 @@ def restore(
     estimates, runs = run_scale(photons[:, None], exposure, settings, atoms, options, model)
     fits = [Fit({settings.label: 1.0}, {settings.label: run}) for run in runs]
     return (
-        match_flux(estimates.mean(1), photons, exposure),
+        combine_phases(estimates, photons, exposure),
         fits,
         Recipe({"dictionary_0": runs[0].dictionary}),
     )

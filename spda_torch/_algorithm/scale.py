@@ -10,6 +10,7 @@ from torch import Tensor
 from .._numerics.learning import normalise
 from .._numerics.model import Model, Poisson
 from .._numerics.patches import patch_grid
+from .._numerics.resampling import blur, local_rate, match_flux
 from .atoms import SHIPPED_SIZE, analytic_atoms, shipped_atoms
 from .frames import Frame
 from .results import ScaleFit
@@ -55,9 +56,9 @@ def run_scale(
         (counts.shape[2], counts.shape[3]), settings.binning, size, settings.stride, settings.phases
     )
     binned = frame.shrink(counts)
-    exposure = None if exposure is None else frame.shrink(exposure[:, None]) / area
+    exposed = None if exposure is None else frame.shrink(exposure[:, None]) / area
     if atoms is None:
-        atoms = shipped_atoms(binned, exposure) if size == SHIPPED_SIZE else analytic_atoms(size, binned)
+        atoms = shipped_atoms(binned, exposed) if size == SHIPPED_SIZE else analytic_atoms(size, binned)
     dictionary = normalise(atoms.flatten(-2))[0].expand(len(binned), -1, -1)
     dictionary = dictionary[: settings.phases if options.shared else None].contiguous()
     history = []
@@ -65,10 +66,22 @@ def run_scale(
     def watch(estimate: Tensor) -> None:
         options.advance(1 / (settings.passes * (settings.rounds + 1)))
         if options.history:
-            history.append((frame.enlarge(estimate).mean(1) / area).cpu())
+            history.append(combine_phases(frame.enlarge(estimate) / area, counts.mean(1), exposure).cpu())
 
-    state = spda(binned, exposure, dictionary, settings, model or Poisson(settings.ridge), watch)
+    state = spda(binned, exposed, dictionary, settings, model or Poisson(settings.ridge), watch)
     return Run(frame.enlarge(state.estimate) / area, _describe(state, settings, history))
+
+
+def combine_phases(estimates: Tensor, counts: Tensor, exposure: Tensor | None) -> Tensor:
+    """Average `estimates` [images, phases, height, width] into one image with the flux of `counts`."""
+    estimate = estimates.mean(1)
+    if exposure is not None:  # deep in a hole, patches extrapolate from a few pixels: interpolate instead
+        observed = (exposure > 0).to(estimate.dtype)
+        depth = (1 - 2 * blur(observed, 2.0)).clamp_min(0) * (1 - observed)
+        estimate = torch.lerp(
+            estimate, local_rate(estimate * observed, observed, 3.0), (2 * depth).clamp_max(1)
+        )
+    return match_flux(estimate, counts, exposure)
 
 
 def _describe(state: State, settings: Settings, history: list[Tensor]) -> list[ScaleFit]:

@@ -43,8 +43,9 @@ def test_tiles_cost_little_accuracy_and_leave_no_seams(random, cheap, request):
     tiled = denoise(counts, cheap)
     assert not np.array_equal(tiled, whole)
     assert np.mean((tiled - scene) ** 2) < 1.1 * np.mean((whole - scene) ** 2)
+    errors = [(image - scene)[4:-4, 4:-4] for image in (tiled, whole)]  # the rim is rough, and is no seam
     for axis in (0, 1):
-        steps = [np.abs(np.diff(image - scene, axis=axis)).mean(1 - axis).max() for image in (tiled, whole)]
+        steps = [np.abs(np.diff(error, axis=axis)).mean(1 - axis).max() for error in errors]
         assert steps[0] < 1.3 * steps[1]
 
 
