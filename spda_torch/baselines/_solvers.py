@@ -56,7 +56,9 @@ def stabilised(counts: Tensor, seed: int, denoiser: GaussianDenoiser) -> Tensor:
 
 def bm3d(noisy: NDArray[np.float64]) -> Any:
     """Remove Gaussian noise of unit variance with BM3D, which is tuned for values from 0 to 1."""
-    low, span = noisy.min(), max(np.ptp(noisy), 1.0)
+    # With a margin: were empty pixels at zero, the mean of a faint block would be thresholded away.
+    span = max(np.ptp(noisy), 1.0) / 0.7
+    low = noisy.min() - 0.15 * span
     return require("bm3d", "benchmark", "BM3D").bm3d((noisy - low) / span, 1 / span) * span + low
 
 
