@@ -128,13 +128,13 @@ def plot(results, path):
 
     figure, panels = plt.subplots(1, 2, figsize=(10, 3.8), layout="constrained")
     for panel, peak in zip(panels, (0.2, 1.0), strict=True):
-        for case, result in results.items():
-            if case[1:3] == (256, peak):
-                point = result["seconds"]["total"], result["psnr"]
-                panel.plot(*point, "o", color="C0" if case[0].split(",")[0] in PRESETS else "C7")
-                panel.annotate(case[0], point, xytext=(5, 3), textcoords="offset points")
+        for index, method in enumerate(dict.fromkeys(case[0] for case in results)):
+            found = [result for case, result in results.items() if case[:3] == (method, 256, peak)]
+            seconds, scores = [r["seconds"]["total"] for r in found], [r["psnr"] for r in found]
+            marker = "o" if method.split(",")[0] in PRESETS else "s"
+            panel.plot(seconds, scores, marker, color=f"C{index}", markersize=8, label=method)
         panel.set(xscale="log", xlabel="seconds", ylabel="PSNR, dB", title=f"256x256, peak {peak:g}")
-        panel.margins(0.18)
+    figure.legend(*panels[1].get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=90)
 
 
