@@ -12,6 +12,7 @@ _T = TypeVar("_T")
 
 _CPU_ELEMENTS = 2**21  # 8 MiB of float32: a few such tensors stay in the last-level cache
 _SMALLEST_ELEMENTS = 2**16
+_THREAD_ELEMENTS = 2**15  # torch uses one more thread for each so many
 _BYTES_PER_ELEMENT = 64  # float32, with room for the dozen tensors of that size that a stage holds
 _elements: ContextVar[int] = ContextVar("chunk_elements", default=_CPU_ELEMENTS)
 
@@ -51,19 +52,31 @@ def within_memory(job: Callable[[], _T], device: torch.device) -> _T:
             elements //= 2
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
+def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     """Multiply batches of matrices, rounding alike however many there are.
 
     A batch of one takes another kernel, and a greedy method turns a last-digit difference into a visible one.
     """
     if len(left) == 1:
-        return torch.bmm(left.expand(2, -1, -1), right.expand(2, -1, -1))[:1]
-    return torch.bmm(left, right)
+        first = torch.bmm(left.expand(2, -1, -1), right.expand(2, -1, -1))[:1]
+        return first if out is None else out.copy_(first)
+    return torch.bmm(left, right, out=out)
+
+
+def whole_vectors(elements: int) -> int:
+    """Round `elements` up so that each thread of a CPU gets whole vectors of them.
+
+    What is left over goes through a scalar function, which may round otherwise.
+    """
+    unit = 64 * max(1, min(torch.get_num_threads(), -(-elements // _THREAD_ELEMENTS)))
+    return -(-elements // unit) * unit
 
 
 def accumulate(target: Tensor, index: Tensor, values: Tensor) -> None:
     """Add `values` [n, ...] to the rows `index` [n] of `target`, in the same order on every run."""
     if target.is_cuda:  # index_add_ uses atomics there, whereas this sorts
         target.index_put_((index,), values, accumulate=True)
+    elif not target.is_contiguous():  # a transposed matrix: each thread takes some of its columns
+        target.T.scatter_add_(1, index.expand(target.shape[1], -1), values.T)
     else:
         target.index_add_(0, index, values)

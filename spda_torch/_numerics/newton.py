@@ -13,13 +13,14 @@ which is free of scale and stays finite for an empty patch. Coefficients are hel
 [groups, atoms, patches], so that the many tiny systems are solved along a contiguous axis.
 """
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .chunks import product
+from .chunks import product, whole_vectors
 from .patches import Block
 
 ARMIJO = 1e-4
@@ -38,8 +39,15 @@ class Expansion(NamedTuple):
 
 def exponential(atoms: Tensor, coefficients: Tensor) -> Tensor:
     """Return ``exp(a B)`` [groups, patches, pixels], given atoms [groups, atoms, pixels]."""
-    # exp2 is faster on a CPU, but rounds an element differently at the end of a thread's range.
-    return (coefficients.mT * atoms if atoms.shape[1] == 1 else product(coefficients.mT, atoms)).exp_()
+    shape = (len(atoms), coefficients.shape[2], atoms.shape[2])
+    padded = atoms.new_empty(whole_vectors(math.prod(shape)))
+    result, powers = padded[: math.prod(shape)].view(shape), coefficients.mT / math.log(2)
+    if atoms.shape[1] == 1:
+        torch.mul(powers, atoms, out=result)
+    else:
+        product(powers, atoms, out=result)
+    padded.exp2_()  # up to twice as fast as exp on a CPU
+    return result
 
 
 def pair_products(rows: Tensor) -> tuple[Tensor, Tensor]:
@@ -94,10 +102,7 @@ class Objective:
 
     def __call__(self, coefficients: Tensor) -> Expansion:
         """Expand around `coefficients`: one product with the weights gives every moment."""
-        weights = exponential(self.atoms, coefficients)
-        if self.exposure is not None:
-            weights *= self.exposure
-        side = self.atoms.shape[1] + 1
+        weights, side = self._weights(coefficients), self.atoms.shape[1] + 1
         moments = product(self.products, weights.mT).index_select(1, self.places).unflatten(1, (side, side))
         mass, first, second = moments[:, 0, 0], moments[:, 0, 1:], moments[:, 1:, 1:]
         if self.constant:
@@ -105,10 +110,21 @@ class Objective:
             scale, mean = self.totals / mass, first / mass[:, None]
             second = (second - mean[:, :, None] * first[:, None]) * scale[:, None, None]
             first = mean * self.totals[:, None]
-            mass = self.totals * (mass / weights.shape[2]).log()
-        pull = self.ridge * coefficients
-        value = mass + _dot(coefficients, 0.5 * pull - self.projections)
-        return Expansion(value, first - self.projections + pull, second + self.damping)
+        gradient = first - self.projections + self.ridge * coefficients
+        return Expansion(self._value(coefficients, mass), gradient, second + self.damping)
+
+    def value(self, coefficients: Tensor) -> Tensor:
+        """Return the value alone [groups, patches], at about half the cost."""
+        return self._value(coefficients, self._weights(coefficients).sum(2))
+
+    def _weights(self, coefficients: Tensor) -> Tensor:
+        weights = exponential(self.atoms, coefficients)
+        return weights if self.exposure is None else weights.mul_(self.exposure)
+
+    def _value(self, coefficients: Tensor, mass: Tensor) -> Tensor:
+        if self.constant:
+            mass = self.totals * (mass.clamp_min(1e-20) / self.atoms.shape[2]).log()
+        return mass + _dot(coefficients, self.ridge / 2 * coefficients - self.projections)
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
@@ -128,13 +144,15 @@ def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) 
     value = initial = expansion.value
     step, slope = _direction(expansion)
     floor = tolerance + torch.finfo(start.dtype).eps * objective.totals
-    for done in range(steps):
+    for left in reversed(range(steps)):
         trial = coefficients + step
-        expansion = objective(trial)
-        accept = (-slope > floor) & (expansion.value <= value + ARMIJO * slope)
+        if left:
+            expansion = objective(trial)
+        tried = expansion.value if left else objective.value(trial)
+        accept = (-slope > floor) & (tried <= value + ARMIJO * slope)
         coefficients = torch.where(accept[:, None], trial, coefficients)
-        value = torch.where(accept, expansion.value, value)
-        if done + 1 < steps:
+        value = torch.where(accept, tried, value)
+        if left:
             next_step, next_slope = _direction(expansion)
             step = torch.where(accept[:, None], next_step, 0.5 * step)
             slope = torch.where(accept, next_slope, 0.5 * slope)

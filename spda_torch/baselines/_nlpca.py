@@ -82,8 +82,13 @@ class Penalised(Objective):
 
     def __call__(self, coefficients: Tensor) -> Expansion:
         value, gradient, hessian = super().__call__(coefficients)
-        size = (coefficients.square() + _CORNER**2).sqrt()
+        size = _size(coefficients)
         hessian.diagonal(dim1=1, dim2=2).add_((self.penalty / size).mT)
-        return Expansion(
-            value + (self.penalty * size).sum(1), gradient + self.penalty * coefficients / size, hessian
-        )
+        return Expansion(value, gradient + self.penalty * coefficients / size, hessian)
+
+    def _value(self, coefficients: Tensor, mass: Tensor) -> Tensor:
+        return super()._value(coefficients, mass) + (self.penalty * _size(coefficients)).sum(1)
+
+
+def _size(coefficients: Tensor) -> Tensor:
+    return (coefficients.square() + _CORNER**2).sqrt()

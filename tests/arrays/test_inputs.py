@@ -83,9 +83,8 @@ def test_inputs_are_never_changed(counts, cheap, wrap):
 def test_a_stack_gives_what_each_image_gives_alone(scene, random, preset):
     stack = random.poisson(scene[:30, :28] * np.array([0.1, 1, 30, 0, 1, 3])[:, None, None]).astype(float)
     stack[1, 5:9, 5:9] = stack[5, 20] = np.nan
-    tolerance = 2e-3 if preset.startswith("paper") else 1e-4  # many Newton steps magnify rounding
     for estimate, image in zip(denoise(stack, preset), stack, strict=True):
-        assert_allclose(estimate, denoise(image, preset), rtol=tolerance, atol=1e-5)
+        assert_allclose(estimate, denoise(image, preset), rtol=1e-4, atol=1e-5)
 
 
 def test_small_images_go_as_batches_with_and_without_exposure(counts, cheap, batches):

@@ -8,7 +8,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
 from spda_torch._numerics.model import Poisson
-from spda_torch._numerics.newton import Objective, minimise, solve
+from spda_torch._numerics.newton import Objective, exponential, minimise, solve
 from spda_torch._numerics.patches import Block
 
 
@@ -65,3 +65,17 @@ def test_each_patch_keeps_its_photons_whatever_the_ridge(problem):
     model = Poisson(ridge=100.0)
     rate = model.rate(block, atoms, model.fit(block, atoms, start)[0])
     assert_close(block.expose(rate).sum(-1), block.counts.sum(-1))
+
+
+@pytest.mark.parametrize("constant", [True, False])
+def test_the_value_alone_is_that_of_the_expansion(problem, constant):
+    block, atoms, point = problem
+    objective = Objective(block, atoms, 0.5, constant)
+    assert_close(objective.value(point), objective(point).value)
+
+
+@pytest.mark.parametrize("groups", [3, 101, 300])
+def test_a_group_rounds_alike_in_any_company(normal, groups):
+    atoms, coefficients = normal(groups, 1, 49).float(), normal(groups, 1, 7).float()
+    alone = [exponential(*pair) for pair in zip(atoms.split(1), coefficients.split(1), strict=True)]
+    assert torch.equal(exponential(atoms, coefficients), torch.cat(alone))
