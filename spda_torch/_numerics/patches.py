@@ -39,18 +39,17 @@ class Folded:
 
     def __init__(self, like: Tensor, size: int) -> None:
         self._shape, self._size = like.mT.shape, size
-        self._sums, self._weights = like.new_zeros(like.numel()), like.new_zeros(like.numel())
-        steps = torch.arange(size, device=like.device)
-        self._offsets = (steps[:, None] + steps * like.shape[1]).flatten()
+        # Each column of a patch is summed in a plane of its own, so that threads can share the work.
+        self._planes, self._weights = like.new_zeros(size, like.numel()), like.new_zeros(like.numel())
+        self._rows = torch.arange(size, device=like.device)
 
     def add(self, names: Tensor, patches: Tensor, weights: Tensor | None = None) -> None:
         """Add `patches` [..., pixels] at `names` [...] with `weights` [...], or ones."""
-        pixels = names[..., None] + self._offsets
         if weights is None:
             weights = torch.ones_like(patches[..., 0])
         else:
             patches = patches * weights[..., None]
-        accumulate(self._sums, pixels.flatten(), patches.flatten())
+        accumulate(self._planes.T, (names[..., None] + self._rows).flatten(), patches.reshape(-1, self._size))
         accumulate(self._weights, names.flatten(), weights.flatten())
 
     def average(self, fallback: Tensor) -> Tensor:
@@ -59,7 +58,10 @@ class Folded:
         weights = F.pad(self._weights.view(self._shape), (reach, 0, reach, 0))
         for axis in (1, 2):
             weights = weights.double().unfold(axis, self._size, 1).sum(-1)
-        average = self._sums.view(self._shape) / weights.to(self._sums.dtype)
+        sums, height = self._planes[0].clone(), self._shape[2]
+        for column in range(1, self._size):
+            sums[column * height :] += self._planes[column, : -column * height]
+        average = sums.view(self._shape) / weights.to(sums.dtype)
         return torch.where(weights.mT > 0, average.mT, fallback).contiguous()
 
 

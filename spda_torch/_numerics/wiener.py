@@ -18,6 +18,8 @@ def nearest_patches(guide: Tensor, size: int, neighbours: int, reach: int) -> Te
     """
     features = describe(guide, size, min(size, _FREQUENCIES))
     features = features - features.double().mean((1, 2), keepdim=True).to(features.dtype)
+    # With its squared norm as one more feature, a single product ranks a patch by distance.
+    features = torch.cat([features, features.square().sum(-1, keepdim=True)], -1)
     images, rows, columns, depth = features.shape
     (own_y, near_y), (own_x, near_x) = (_blocks(n, size, reach, guide.device) for n in (rows, columns))
 
@@ -33,8 +35,9 @@ def nearest_patches(guide: Tensor, size: int, neighbours: int, reach: int) -> Te
         image, block = jobs[part] // len(windows), jobs[part] % len(windows)
         window, own = windows[block] + image[:, None] * (rows * columns), owns[block][..., None]
         candidates = features.index_select(0, window.flatten()).view(*window.shape, depth)
-        references = candidates.gather(1, own.expand(-1, -1, depth))
-        distances = torch.baddbmm(candidates.square().sum(-1)[:, None], references, candidates.mT, alpha=-2)
+        references = -2 * candidates.gather(1, own.expand(-1, -1, depth))
+        references[..., -1].fill_(1)
+        distances = references @ candidates.mT
         distances.scatter_(2, own, -torch.inf)  # whatever the ties, every pixel gets covered
         nearest = distances.topk(min(neighbours, window.shape[1]), largest=False, sorted=False).indices
         groups.append(names[window.gather(1, nearest.flatten(1))].view(-1, nearest.shape[2]))
