@@ -59,7 +59,7 @@ def spda(
             iterations = settings.iterations if round_ else settings.first_iterations
             if iterations and settings.prune:
                 codes, dictionary = remove_unused(codes, dictionary)
-            dictionary = learn(
+            codes, dictionary = learn(
                 observed,
                 codes,
                 dictionary,

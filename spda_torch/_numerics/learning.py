@@ -46,12 +46,13 @@ def learn(
     iterations: int,
     tolerance: float = 0.0,
     atom_blur: float = 0.0,
-) -> Tensor:
-    """Return a better `dictionary` [images, atoms, pixels], and update the coefficients in place.
+) -> tuple[list[Code], Tensor]:
+    """Return better `codes`, whose memory is reused, and a better `dictionary` [images, atoms, pixels].
 
     An image stops early once a step on its atoms gains less than `tolerance` a patch. The objective
     never rises unless `atom_blur` smooths the atoms after each step.
     """
+    finished = [code for code in codes if not code.support.shape[1]]
     codes = [code for code in codes if code.support.shape[1]]
     patches = dictionary.new_zeros(len(dictionary))
     for code in codes:
@@ -65,9 +66,17 @@ def learn(
         for code in pieces(codes, observed.pixels):
             start = code.coefficients * norms.flatten()[code.support][..., None]
             fitted = model.fit(observed[code.members], code.atoms(dictionary), start, steps=1)[0]
-            moving = active[observed.owner_of(code.members), None, None]
-            code.coefficients.copy_(torch.where(moving, fitted, code.coefficients))
-        active = active & (fall > tolerance * patches)
+            code.coefficients.copy_(fitted)
+        was_active, active = active, active & (fall > tolerance * patches)
         if not active.any():
             break
-    return dictionary
+        if (active != was_active).any():
+            finished += _of_images(codes, observed, ~active)
+            codes = _of_images(codes, observed, active)
+    return finished + codes, dictionary
+
+
+def _of_images(codes: list[Code], observed: Observed, images: Tensor) -> list[Code]:
+    """Keep the groups of those `images` [images] that are True."""
+    kept = [code.select(images[observed.owner_of(code.members)].nonzero()[:, 0]) for code in codes]
+    return [code for code in kept if len(code.members)]

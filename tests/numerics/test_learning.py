@@ -64,7 +64,7 @@ def test_learning_never_raises_the_objective(observed, codes, dictionary, plain_
             plain_objective(observed[c.members], c.atoms(dictionary), c.coefficients, RIDGE) for c in codes
         ]
         values.append(sum(term.sum().item() for term in terms))
-        dictionary = learn(observed, codes, dictionary, Poisson(RIDGE), iterations=1)
+        codes, dictionary = learn(observed, codes, dictionary, Poisson(RIDGE), iterations=1)
     assert all(after < before for before, after in pairwise(values))
     assert_close(dictionary, normalise(dictionary)[0])
 
