@@ -134,18 +134,23 @@ def _weigh_filters(scene: Scene, folds: _Folds, pilots: Tensor, shared: bool) ->
         return first.expand(len(pilots), 1, -1), pilots
     half = (scene.settings.folds + 1) // 2  # filters are costly and few, so half of the folds will do
     seen, pilots = folds.seen[:, :half], (pilots[:, :half] / folds.boost).contiguous()
-    filtered = folds.boost * filter_chains(seen, scene.exposure, pilots, chains)
+    rate = typical_rate(scene.background[:, 0], shared).clamp_min(0)
+    tried = torch.stack([rate >= max(step.least_rate for step in chain) for chain in chains], 1)
+    filtered = folds.boost * filter_chains(seen, scene.exposure, pilots, chains, tried)
     everywhere = torch.ones_like(seen[:, None])
     weights = choose_weights(
         filtered, folds.held[:, :half], scene.exposed, everywhere, shared, flat_last=False
     )
+    # A chain that was not tried stood for the pilot, so its weight is the pilot's.
+    weights = weights[..., :-1] * tried[:, None]
+    weights = torch.cat([weights, (1 - weights.sum(2, keepdim=True)).clamp_min(0)], 2)
     return weights, mix(filtered, weights, everywhere)
 
 
 def _finish(scene: Scene, pilot: Tensor, weights: Tensor) -> Tensor:
     """Filter all the photons by the chains that have weight, and complete the scene."""
-    chains = tuple(c if used else () for c, used in zip(scene.settings.filters, _used(weights), strict=False))
-    filtered = filter_chains(scene.background, scene.exposure, pilot, chains)
+    wanted = (weights[:, 0] > 0).expand(len(pilot), -1)
+    filtered = filter_chains(scene.background, scene.exposure, pilot, scene.settings.filters, wanted)
     estimate = mix(filtered, weights, torch.ones_like(pilot[:, None]))
     # Filtering can ring down to zero beside a bright edge, and zero would call the next photon impossible.
     return scene.complete(torch.maximum(estimate, 0.3 * pilot).clamp_min(0)[:, 0])

@@ -10,17 +10,26 @@ from .settings import WienerStep
 
 
 def filter_chains(
-    stack: Tensor, exposure: Tensor | None, pilot: Tensor, chains: tuple[tuple[WienerStep, ...], ...]
+    stack: Tensor,
+    exposure: Tensor | None,
+    pilot: Tensor,
+    chains: tuple[tuple[WienerStep, ...], ...],
+    wanted: Tensor,
 ) -> Tensor:
-    """Run each chain from `pilot`: [images, chains + 1, copies, height, width], the pilot itself last."""
-    counts, exposure = stack.flatten(0, 1), for_each(exposure, stack)
-    results = []
-    for chain in chains:
-        estimate = pilot.flatten(0, 1)
-        for step in chain:
-            estimate = _wiener_step(counts, exposure, estimate, step)
-        results.append(estimate.view_as(pilot))
-    return torch.stack([*results, pilot], 1)
+    """Run each chain from `pilot`: [images, chains + 1, copies, height, width], the pilot itself last.
+
+    The pilot also stands in wherever `wanted` [images, chains] is False.
+    """
+    results = torch.stack([pilot] * (len(chains) + 1), 1)
+    for index, chain in enumerate(chains):
+        images = wanted[:, index].nonzero()[:, 0]
+        if len(images):
+            counts, estimate = stack[images], pilot[images].flatten(0, 1)
+            exposed = None if exposure is None else for_each(exposure[images], counts)
+            for step in chain:
+                estimate = _wiener_step(counts.flatten(0, 1), exposed, estimate, step)
+            results[images, index] = estimate.reshape(counts.shape)
+    return results
 
 
 def _wiener_step(counts: Tensor, exposure: Tensor | None, pilot: Tensor, step: WienerStep) -> Tensor:

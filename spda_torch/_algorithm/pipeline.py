@@ -6,8 +6,6 @@ typical and 0 where a pixel is missing, and is positive somewhere in each image;
 Estimates are photons per unit exposure.
 """
 
-from dataclasses import replace
-
 from torch import Tensor
 
 from .._numerics.model import Model
@@ -37,12 +35,11 @@ def restore(
 ) -> tuple[Tensor, list[Fit], Recipe]:
     """Denoise each image, starting from the user's `atoms` [atoms, size, size] if there are any.
 
+    Only `AutoSettings` take atoms of another size than their patches.
     With ``options.shared`` the images are learnt from together, and the recipe is theirs.
     """
     if isinstance(settings, AutoSettings):
         return choose_and_denoise(photons, exposure, settings, atoms, options)
-    if atoms is not None:
-        settings = replace(settings, patch_size=atoms.shape[1])
     estimates, runs = run_scale(photons[:, None], exposure, settings, atoms, options, model)
     fits = [Fit({settings.label: 1.0}, {settings.label: run}) for run in runs]
     return (

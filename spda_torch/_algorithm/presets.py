@@ -49,8 +49,11 @@ _BINNED = Settings(
 )
 
 
-def _chain(*steps: tuple[int, int, int, float]) -> tuple[WienerStep, ...]:
-    return tuple(WienerStep(patch_size=p, group_size=g, reach=r, strength=s) for p, g, r, s in steps)
+def _chain(*steps: tuple[int, int, int, float], least_rate: float = 0.0) -> tuple[WienerStep, ...]:
+    return tuple(
+        WienerStep(patch_size=p, group_size=g, reach=r, strength=s, least_rate=least_rate)
+        for p, g, r, s in steps
+    )
 
 
 # Patch size, group size, reach and strength. The first chain suits photographs, the second images
@@ -59,7 +62,7 @@ _NEAR_AND_FINE = _chain(
     (7, 40, 8, 0.4), (9, 48, 9, 0.45), (6, 40, 8, 0.5), (8, 40, 8, 0.55), (5, 32, 8, 0.6), (6, 24, 8, 0.7)
 )
 _FAR_AND_COARSE = _chain((20, 96, 64, 0.6), (16, 48, 64, 1.2), (10, 24, 48, 1.2))
-_BRIGHT = _chain((5, 48, 12, 1.0), (6, 48, 12, 1.1))
+_BRIGHT = _chain((5, 48, 12, 1.0), (6, 48, 12, 1.1), least_rate=5.0)
 
 # With so few photons unbinned runs get no weight, and their time is better spent learning on bins.
 _FAINT = AutoSettings(

@@ -131,18 +131,23 @@ class WienerStep:
         How far, in pixels, similar patches are sought.
     strength
         Share of the Poisson variance taken as noise; under 1 makes up for an over-smooth pilot.
+    least_rate
+        Among several chains, this step's is tried only on images whose typical photon lies where the
+        rate is at least this.
     """
 
     patch_size: int
     group_size: int
     reach: int
     strength: float
+    least_rate: float = 0.0
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
         _check(self, Integral, 2, "group_size")
         _check(self, Integral, self.patch_size, "reach")
         _check(self, Real, 1e-3, "strength")
+        _check(self, Real, 0, "least_rate")
 
 
 @dataclass(frozen=True, kw_only=True)
