@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from .._algorithm.pipeline import TILE_OVERLAP
 from .._arrays.api import denoise, denoise_with
 from .._arrays.device import Device
 from .._arrays.engine import Job, Tiling
@@ -11,11 +12,11 @@ from ._nlpca import nlpca
 from ._setups import SETUPS, log_dct_atoms, setup
 from ._solvers import Binned, GaussianDenoiser, bm3d, gaussian_spda, stabilised
 
-NAMES = (*SETUPS, "log-DCT", "Ans+G", "BM3D", "NLPCA", "NLSPCA")
+NAMES = (*SETUPS, "log-DCT", "Ans+G", "BM3D", "BM3D-classic", "NLPCA", "NLSPCA")
 """The systems that `run` knows."""
 
 _BINNING = 3
-_TILING = Tiling(side=512, overlap=48)  # NLPCA holds all of a tile's patches: 0.4 GB
+_TILING = Tiling(side=512, overlap=TILE_OVERLAP)  # NLPCA holds all of a tile's patches: 0.4 GB
 
 
 def run(
@@ -33,7 +34,7 @@ def run(
     ----------
     name : str
         One of `NAMES`. ``"I"`` to ``"V"`` are the setups of the paper's Table III, and ``"V"`` is SPDA.
-        ``"BM3D"`` needs the ``benchmark`` extra.
+        ``"BM3D"`` and ``"BM3D-classic"`` need the ``benchmark`` extra.
     counts : ndarray or Tensor [..., height, width]
         Photon counts. Leading axes are independent images.
     binned : bool
@@ -61,9 +62,10 @@ def run(
     if name == "Ans+G":
         solver = Binned(partial(gaussian_spda, settings=settings), settings.binning, settings.phases)
         return denoise_with(Job(solver, Tiling.of(settings), device=device, seed=seed), counts)
-    denoiser = (
-        partial(stabilised, denoiser=bm3d) if name == "BM3D" else partial(nlpca, sparse=name == "NLSPCA")
-    )
+    if name.startswith("BM3D"):
+        denoiser = partial(stabilised, denoiser=partial(bm3d, classic=name == "BM3D-classic"))
+    else:
+        denoiser = partial(nlpca, sparse=name == "NLSPCA")
     return denoise_with(Job(Binned(denoiser, binning), _TILING, device=device, seed=seed), counts)
 
 

@@ -22,6 +22,8 @@ from ._nlpca import PATCH_SIZE
 
 GaussianDenoiser = Callable[[NDArray[np.float64]], Any]
 
+_STRONG_NOISE = 40 / 255
+
 
 @dataclass(frozen=True)
 class Binned:
@@ -54,12 +56,24 @@ def stabilised(counts: Tensor, seed: int, denoiser: GaussianDenoiser) -> Tensor:
     return torch.from_numpy(inverse_anscombe(np.asarray(denoised)))[None].to(counts)
 
 
-def bm3d(noisy: NDArray[np.float64]) -> Any:
-    """Remove Gaussian noise of unit variance with BM3D, which is tuned for values from 0 to 1."""
+def bm3d(noisy: NDArray[np.float64], classic: bool = False) -> Any:
+    """Remove Gaussian noise of unit variance with BM3D, which is tuned for values from 0 to 1.
+
+    `classic` turns off what the package has added for correlated noise, and takes its profile for
+    strong noise where the original did.
+    """
+    package = require("bm3d", "benchmark", "BM3D")
     # With a margin: were empty pixels at zero, the mean of a faint block would be thresholded away.
     span = max(np.ptp(noisy), 1.0) / 0.7
     low = noisy.min() - 0.15 * span
-    return require("bm3d", "benchmark", "BM3D").bm3d((noisy - low) / span, 1 / span) * span + low
+    profile = package.BM3DProfile()
+    if classic:
+        profile.lambda_thr3d = 2.7
+        if 1 / span > _STRONG_NOISE:
+            profile = package.BM3DProfileVN()
+            profile.tau_match = 25000
+        profile.nf, profile.gamma, profile.mu2 = 0, 0, 1.0
+    return package.bm3d((noisy - low) / span, 1 / span, profile) * span + low
 
 
 def gaussian_spda(counts: Tensor, seed: int, settings: Settings) -> Tensor:

@@ -6,7 +6,7 @@ import spda_torch
 from spda_torch import baselines
 from spda_torch.baselines._setups import log_dct_atoms, setup
 
-OWN = [name for name in baselines.NAMES if name != "BM3D"]
+OWN = [name for name in baselines.NAMES if not name.startswith("BM3D")]
 APART = ["Ans+G", "NLPCA", "NLSPCA"]
 
 
