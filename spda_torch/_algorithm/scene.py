@@ -12,6 +12,7 @@ from .settings import AutoSettings
 from .sources import Sources, add_sources, find_sources
 
 _BAND_BLUR = 3.0  # pixels over which brightness is measured
+_RATE_BLUR = 2.0  # pixels that count as around a photon
 
 
 class Scene(NamedTuple):
@@ -63,10 +64,8 @@ def typical_rate(counts: Tensor, pooled: bool) -> Tensor:
     Unlike the plain mean, it is not lowered by empty sky. A photon's own pixel is left out, since it
     is never empty.
     """
-    point = counts.new_zeros(1, 15, 15)
-    point[0, 7, 7].fill_(1)
-    own = blur(point, 2.0)[0, 7, 7]
-    around = (blur(counts, 2.0) - own * counts) / (1 - own)
+    own = 1 / (2 * torch.pi * _RATE_BLUR**2)
+    around = (blur(counts, _RATE_BLUR) - own * counts) / (1 - own)
     sums = torch.stack([counts * around, counts]).double().sum((2, 3))
     sums = sums.sum(1, keepdim=True).expand_as(sums) if pooled else sums
     return sums[0] / sums[1].clamp_min(1e-20)

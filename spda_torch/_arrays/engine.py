@@ -34,7 +34,7 @@ class Tiling(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings | AutoSettings) -> "Tiling":
-        return cls(pipeline.tile_side(settings), pipeline.TILE_OVERLAP // 2 * 2)
+        return cls(pipeline.tile_side(settings), pipeline.TILE_OVERLAP)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,6 @@ from .._algorithm.presets import resolve
 from .._algorithm.results import Fit, Recipe
 from .._algorithm.scale import Options
 from .._algorithm.settings import AutoSettings, Settings
-from .._numerics.model import Model
 
 Preset = str | Settings | AutoSettings
 
@@ -35,25 +34,24 @@ class Learning:
 
     settings: Settings | AutoSettings
     atoms: NDArray[np.float32] | None = None
-    model: Model | None = None
 
     @classmethod
-    def of(cls, preset: Preset, dictionary: Any = None, model: Model | None = None) -> "Learning":
+    def of(cls, preset: Preset, dictionary: Any = None) -> "Learning":
         """Check users' `preset` and `dictionary`, which is an array, a path or None."""
         settings = resolve(preset)
         if dictionary is None:
-            return cls(settings, None, model)
+            return cls(settings)
         is_path = isinstance(dictionary, str | os.PathLike)
         atoms = load_dictionary(dictionary) if is_path else check_atoms(dictionary)
         if isinstance(settings, Settings):
             settings = replace(settings, patch_size=atoms.shape[1])
-        return cls(settings, atoms, model)
+        return cls(settings, atoms)
 
     def restore(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit], Recipe]:
         atoms = None if self.atoms is None else torch.tensor(self.atoms, device=photons.device)
-        return restore(photons, exposure, self.settings, atoms, options, self.model)
+        return restore(photons, exposure, self.settings, atoms, options)
 
     def __call__(
         self, photons: Tensor, exposure: Tensor | None, options: Options
