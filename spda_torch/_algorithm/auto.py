@@ -19,6 +19,8 @@ from .scene import Scene, typical_rate
 from .settings import AutoSettings, Settings
 from .thinning import held_out_gain, thin
 
+_SCALES_SHARE = 0.75  # of the time, for the progress bar
+
 
 class _Folds(NamedTuple):
     """Stacks, with a copy for each fold."""
@@ -60,15 +62,13 @@ def _denoise(
     scene: Scene, atoms: Tensor | None, options: Options
 ) -> tuple[Tensor, list[Fit], dict[str, Tensor]]:
     settings, folds = scene.settings, _Folds.of(scene, options.seed)
-    work = [_work(scale) for scale in settings.scales]
+    work = sum(map(_work, settings.scales)) * (1 + settings.rerun)
 
-    def run(stack: Tensor, scale: Settings, share: float) -> Run:
-        return run_scale(stack, scene.exposure, scale, _start(scale, atoms), options.part(share))
+    def run(stack: Tensor, scale: Settings) -> Run:
+        part = options.part(_SCALES_SHARE * _work(scale) / work)
+        return run_scale(stack, scene.exposure, scale, _start(scale, atoms), part)
 
-    runs = [
-        run(folds.seen, replace(scale, phases=settings.folds), 0.75 * share / sum(work))
-        for scale, share in zip(settings.scales, work, strict=True)
-    ]
+    runs = [run(folds.seen, replace(scale, phases=settings.folds)) for scale in settings.scales]
     candidates = folds.boost * torch.stack([*(r.estimates for r in runs), *scene.smooth(folds.seen)], 1)
     fold_bands, bands = scene.bands(folds.seen), scene.bands(scene.background)
     weights = choose_weights(
@@ -78,14 +78,16 @@ def _denoise(
     averages = candidates.mean(2, keepdim=True)
     for index, (scale, used) in enumerate(zip(settings.scales, _used(weights), strict=False)):
         if settings.rerun and used:
-            runs[index] = run(scene.background, scale, 0)
+            runs[index] = run(scene.background, scale)
             averages[:, index] = (averages[:, index] + runs[index].estimates.mean(1, keepdim=True)) / 2
+        elif settings.rerun:
+            options.advance(_SCALES_SHARE * _work(scale) / work)
     pilot = mix(averages, weights, bands)
     filter_weights, tested = _weigh_filters(
         scene, folds, mix(candidates, weights, fold_bands), options.shared
     )
     estimate = _finish(scene, pilot, filter_weights)
-    options.advance(0.25 if runs else 1.0)
+    options.advance(1 - _SCALES_SHARE if runs else 1.0)
 
     shares = ((bands * pilot[:, None].clamp_min(1e-20)).double().sum((2, 3, 4))[..., None] * weights).sum(1)
     tensors = {f"dictionary_{index}": r.fits[0].dictionary for index, r in enumerate(runs)}
@@ -128,10 +130,12 @@ def _start(scale: Settings, atoms: Tensor | None) -> Tensor | None:
 
 def _weigh_filters(scene: Scene, folds: _Folds, pilots: Tensor, shared: bool) -> tuple[Tensor, Tensor]:
     """Return weights [images, 1, chains + 1] for the chains and the pilot, and the stack last tested."""
-    chains = scene.settings.filters
-    if len(chains) <= 1:
-        first = torch.eye(len(chains) + 1, dtype=pilots.dtype, device=pilots.device)[0]
-        return first.expand(len(pilots), 1, -1), pilots
+    chains, share = scene.settings.filters, scene.settings.filter_share
+    if share is not None or len(chains) <= 1:
+        share = 1.0 if share is None else share
+        left = [(1 - share) ** taken for taken in range(len(chains) + 1)]
+        weights = pilots.new_tensor([share * rest for rest in left[:-1]] + left[-1:])
+        return weights.expand(len(pilots), 1, -1), pilots
     half = (scene.settings.folds + 1) // 2  # filters are costly and few, so half of the folds will do
     seen, pilots = folds.seen[:, :half], (pilots[:, :half] / folds.boost).contiguous()
     rate = typical_rate(scene.background[:, 0], shared).clamp_min(0)

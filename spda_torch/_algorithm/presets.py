@@ -66,13 +66,19 @@ _BRIGHT = _chain((5, 48, 12, 1.0), (6, 48, 12, 1.1), least_rate=5.0)
 
 # With so few photons unbinned runs get no weight, and their time is better spent learning on bins.
 _FAINT = AutoSettings(
-    scales=(replace(_LEARNT, binning=2, phases=4), _BINNED, replace(_CODED, binning=5, phases=4)),
+    scales=(
+        replace(_LEARNT, binning=2, phases=4),
+        replace(_BINNED, rounds=3),
+        replace(_CODED, binning=5, phases=4),
+    ),
     blurs=(1.5, 4, 12),
     filters=(
         _chain(
             (12, 48, 12, 0.4), (32, 128, 64, 0.8), (24, 64, 64, 1.0), (16, 48, 64, 1.0), (10, 32, 16, 0.6)
         ),
+        _NEAR_AND_FINE,
     ),
+    filter_share=0.6,  # too few photons to weigh the chains by
     rerun=True,
 )
 

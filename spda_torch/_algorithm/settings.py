@@ -162,6 +162,9 @@ class AutoSettings:
         Standard deviations of Gaussian blurs, in pixels; 0 is the counts themselves.
     filters
         Chains of Wiener steps applied to the mix. With several, held-out photons weigh them too.
+    filter_share
+        If given, the chains are not weighed: each in turn takes this share of what is left of the
+        result, and the unfiltered mix has the rest.
     folds
         Parts into which the photons are split; each is held out once.
     bands
@@ -178,6 +181,7 @@ class AutoSettings:
     scales: tuple[Settings, ...]
     blurs: tuple[float, ...] = ()
     filters: tuple[tuple[WienerStep, ...], ...] = ()
+    filter_share: float | None = None
     folds: int = 4
     bands: bool = True
     sources: bool = True
@@ -192,6 +196,8 @@ class AutoSettings:
         _check(self, Integral, 2, "folds", most=16)
         _check_flags(self, "bands", "sources", "rerun")
         _check(self, Real, 0, "faint_below")
+        if self.filter_share is not None:
+            _check(self, Real, 0, "filter_share", most=1)
         if self.faint is not None and (not isinstance(self.faint, AutoSettings) or self.faint.faint):
             raise TypeError("faint must be None, or AutoSettings with no faint settings of their own")
         if not all(isinstance(scale, Settings) for scale in self.scales):

@@ -1,8 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from scipy.optimize import minimize
 
+from spda_torch import AutoSettings, WienerStep
 from spda_torch._algorithm.mixing import _on_simplex, choose_weights, memberships
 from spda_torch._algorithm.scene import typical_rate
 from spda_torch._algorithm.thinning import thin
@@ -95,3 +98,32 @@ def test_the_seed_decides_the_result(scene, draw, run):
     first, again, other = (run(draw(scene), "fast", seed=seed)[0] for seed in (1, 1, 2))
     assert np.array_equal(first, again)
     assert not np.array_equal(first, other)
+
+
+def _filtered_by(*chains, **changes):
+    return AutoSettings(scales=(), blurs=(1, 3), filters=chains, sources=False, **changes)
+
+
+SMALL, LARGE = (WienerStep(patch_size=size, group_size=16, reach=12, strength=0.6) for size in (5, 10))
+
+
+def test_each_chain_takes_its_fixed_share_of_what_is_left(scene, draw, run):
+    counts = draw(3 * scene + 1)
+    small, large, neither = (run(counts, _filtered_by(*chains))[0] for chains in ([[SMALL]], [[LARGE]], []))
+    mixed = run(counts, _filtered_by([SMALL], [LARGE], filter_share=0.6))[0]
+    np.testing.assert_allclose(mixed, 0.6 * small + 0.24 * large + 0.16 * neither, rtol=2e-3)
+
+
+@pytest.mark.parametrize(("peak", "tried"), [(3, False), (30, True)])
+def test_a_chain_is_tried_only_on_images_that_are_bright_enough(peak, tried, scene, draw, run):
+    counts, chains = draw(peak * scene), ([replace(step, least_rate=5)] for step in (SMALL, LARGE))
+    unfiltered = np.allclose(run(counts, _filtered_by(*chains))[0], run(counts, _filtered_by())[0], rtol=1e-4)
+    assert unfiltered != tried
+
+
+@pytest.mark.parametrize("peak", [0.3, 3])
+def test_progress_adds_up_to_the_whole(peak, scene, draw, run):
+    shares = []
+    run(draw(peak * scene[:40, :40]), "auto", advance=shares.append)
+    assert sum(shares) == pytest.approx(1)
+    assert max(shares) < 0.4

@@ -100,6 +100,7 @@ def test_dictionary_files_round_trip_and_refuse_what_they_cannot_read(tmp_path):
         (lambda: WienerStep(patch_size=8, group_size=8, reach=2, strength=1), ValueError, "reach"),
         (lambda: AutoSettings(scales=(Settings(), Settings())), ValueError, "once"),
         (lambda: AutoSettings(scales=(), folds=1), ValueError, "folds"),
+        (lambda: AutoSettings(scales=(), filter_share=1.5), ValueError, "filter_share"),
     ],
 )
 def test_bad_settings_name_the_field(make, error, cause):
