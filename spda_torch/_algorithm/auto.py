@@ -130,25 +130,22 @@ def _start(scale: Settings, atoms: Tensor | None) -> Tensor | None:
 
 def _weigh_filters(scene: Scene, folds: _Folds, pilots: Tensor, shared: bool) -> tuple[Tensor, Tensor]:
     """Return weights [images, 1, chains + 1] for the chains and the pilot, and the stack last tested."""
-    chains, share = scene.settings.filters, scene.settings.filter_share
-    if share is not None or len(chains) <= 1:
-        share = 1.0 if share is None else share
-        left = [(1 - share) ** taken for taken in range(len(chains) + 1)]
-        weights = pilots.new_tensor([share * rest for rest in left[:-1]] + left[-1:])
-        return weights.expand(len(pilots), 1, -1), pilots
-    half = (scene.settings.folds + 1) // 2  # filters are costly and few, so half of the folds will do
-    seen, pilots = folds.seen[:, :half], (pilots[:, :half] / folds.boost).contiguous()
-    rate = typical_rate(scene.background[:, 0], shared).clamp_min(0)
-    tried = torch.stack([rate >= max(step.least_rate for step in chain) for chain in chains], 1)
-    filtered = folds.boost * filter_chains(seen, scene.exposure, pilots, chains, tried)
-    everywhere = torch.ones_like(seen[:, None])
-    weights = choose_weights(
-        filtered, folds.held[:, :half], scene.exposed, everywhere, shared, flat_last=False
-    )
-    # A chain that was not tried stood for the pilot, so its weight is the pilot's.
-    weights = weights[..., :-1] * tried[:, None]
-    weights = torch.cat([weights, (1 - weights.sum(2, keepdim=True)).clamp_min(0)], 2)
-    return weights, mix(filtered, weights, everywhere)
+    settings, chains = scene.settings, scene.settings.filters
+    least = pilots.new_tensor([max(step.least_rate for step in chain) for chain in chains])
+    tried = typical_rate(scene.background[:, 0], shared).clamp_min(0)[:, None] >= least
+    if settings.filter_share is not None or len(chains) <= 1:
+        share = 1.0 if settings.filter_share is None else settings.filter_share
+        weights = pilots.new_tensor([share * (1 - share) ** turn for turn in range(len(chains))])
+    else:
+        half = (settings.folds + 1) // 2  # filters are costly and few, so half of the folds will do
+        seen, held = folds.seen[:, :half], folds.held[:, :half]
+        pilots = (pilots[:, :half] / folds.boost).contiguous()
+        filtered = folds.boost * filter_chains(seen, scene.exposure, pilots, chains, tried)
+        everywhere = torch.ones_like(seen[:, None])
+        weights = choose_weights(filtered, held, scene.exposed, everywhere, shared, flat_last=False)
+        pilots, weights = mix(filtered, weights, everywhere), weights[..., :-1]
+    weights = weights * tried[:, None]
+    return torch.cat([weights, (1 - weights.sum(2, keepdim=True)).clamp_min(0)], 2), pilots
 
 
 def _finish(scene: Scene, pilot: Tensor, weights: Tensor) -> Tensor:

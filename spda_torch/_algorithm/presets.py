@@ -68,7 +68,7 @@ _BRIGHT = _chain((5, 48, 12, 1.0), (6, 48, 12, 1.1), least_rate=5.0)
 _FAINT = AutoSettings(
     scales=(
         replace(_LEARNT, binning=2, phases=4),
-        replace(_BINNED, rounds=3),
+        replace(_BINNED, max_cardinality=4),
         replace(_CODED, binning=5, phases=4),
     ),
     blurs=(1.5, 4, 12),
@@ -76,7 +76,7 @@ _FAINT = AutoSettings(
         _chain(
             (12, 48, 12, 0.4), (32, 128, 64, 0.8), (24, 64, 64, 1.0), (16, 48, 64, 1.0), (10, 32, 16, 0.6)
         ),
-        _NEAR_AND_FINE,
+        tuple(replace(step, least_rate=0.15) for step in _NEAR_AND_FINE),
     ),
     filter_share=0.6,  # too few photons to weigh the chains by
     rerun=True,

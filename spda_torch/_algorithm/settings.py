@@ -132,8 +132,8 @@ class WienerStep:
     strength
         Share of the Poisson variance taken as noise; under 1 makes up for an over-smooth pilot.
     least_rate
-        Among several chains, this step's is tried only on images whose typical photon lies where the
-        rate is at least this.
+        The step's whole chain is used only on images whose typical photon lies where the rate is at
+        least this. Elsewhere the unfiltered mix has its share.
     """
 
     patch_size: int
