@@ -157,7 +157,7 @@ def main():
     if "small" in given.parts:
         results = {}
         for peak in (0.2, 1.0):
-            results |= run(timed, [*methods, "NLSPCA", "bmnd"], [256], [peak], device)
+            results |= run(timed, [*methods, "BM3D-classic", "NLSPCA", "bmnd"], [256], [peak], device)
         results |= run(timed, ["auto, frozen"], [256], [1.0], device)
         print_times(results)
         if given.plot:
