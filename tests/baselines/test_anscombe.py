@@ -26,17 +26,35 @@ def test_a_perfect_gaussian_denoiser_leaves_no_bias(binned):
     np.testing.assert_allclose(estimate, counts.mean(), rtol=0.01)
 
 
-def test_bm3d_is_told_the_true_noise_level(monkeypatch):
-    ratios = []
+@pytest.fixture
+def bm3d_calls(monkeypatch):
+    """Stand in for the package, and record the true noise over the stated one, with the profile."""
+    calls = []
 
-    def flatten(noisy, sigma):
-        ratios.append(noisy.std() / sigma)
+    def flatten(noisy, sigma, profile):
+        calls.append((noisy.std() / sigma, profile))
         return np.full_like(noisy, noisy.mean())
 
-    monkeypatch.setitem(sys.modules, "bm3d", SimpleNamespace(bm3d=flatten))
+    package = SimpleNamespace(
+        bm3d=flatten,
+        BM3DProfile=lambda: SimpleNamespace(kind="normal"),
+        BM3DProfileVN=lambda: SimpleNamespace(kind="strong"),
+    )
+    monkeypatch.setitem(sys.modules, "bm3d", package)
+    return calls
+
+
+def test_bm3d_is_told_the_true_noise_level_and_keeps_its_defaults(bm3d_calls):
     estimate = baselines.run("BM3D", np.random.default_rng(0).poisson(30, (64, 64)))
-    assert ratios == [pytest.approx(1, abs=0.05)]
+    assert bm3d_calls == [(pytest.approx(1, abs=0.05), SimpleNamespace(kind="normal"))]
     np.testing.assert_allclose(estimate, 30, rtol=0.01)
+
+
+@pytest.mark.parametrize(("level", "kind"), [(0.2, "strong"), (30, "normal")])
+def test_classic_bm3d_chooses_its_profile_by_the_noise(bm3d_calls, level, kind):
+    baselines.run("BM3D-classic", np.random.default_rng(0).poisson(level, (64, 64)))
+    ((_, profile),) = bm3d_calls
+    assert (profile.kind, profile.nf, profile.gamma) == (kind, 0, 0)
 
 
 def test_without_bm3d_the_error_names_the_extra(monkeypatch, counts):
