@@ -64,9 +64,11 @@ def _denoise(
     settings, folds = scene.settings, _Folds.of(scene, options.seed)
     work = sum(map(_work, settings.scales)) * (1 + settings.rerun)
 
+    def part(scale: Settings) -> Options:
+        return options.part(_SCALES_SHARE * _work(scale) / work)
+
     def run(stack: Tensor, scale: Settings) -> Run:
-        part = options.part(_SCALES_SHARE * _work(scale) / work)
-        return run_scale(stack, scene.exposure, scale, _start(scale, atoms), part)
+        return run_scale(stack, scene.exposure, scale, _start(scale, atoms), part(scale))
 
     runs = [run(folds.seen, replace(scale, phases=settings.folds)) for scale in settings.scales]
     candidates = folds.boost * torch.stack([*(r.estimates for r in runs), *scene.smooth(folds.seen)], 1)
@@ -81,7 +83,7 @@ def _denoise(
             runs[index] = run(scene.background, scale)
             averages[:, index] = (averages[:, index] + runs[index].estimates.mean(1, keepdim=True)) / 2
         elif settings.rerun:
-            options.advance(_SCALES_SHARE * _work(scale) / work)
+            part(scale).advance(1)
     pilot = mix(averages, weights, bands)
     filter_weights, tested = _weigh_filters(
         scene, folds, mix(candidates, weights, fold_bands), options.shared
@@ -150,7 +152,7 @@ def _weigh_filters(scene: Scene, folds: _Folds, pilots: Tensor, shared: bool) ->
 
 def _finish(scene: Scene, pilot: Tensor, weights: Tensor) -> Tensor:
     """Filter all the photons by the chains that have weight, and complete the scene."""
-    wanted = (weights[:, 0] > 0).expand(len(pilot), -1)
+    wanted = (weights[:, 0, :-1] > 0).expand(len(pilot), -1)
     filtered = filter_chains(scene.background, scene.exposure, pilot, scene.settings.filters, wanted)
     estimate = mix(filtered, weights, torch.ones_like(pilot[:, None]))
     # Filtering can ring down to zero beside a bright edge, and zero would call the next photon impossible.
