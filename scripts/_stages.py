@@ -9,16 +9,17 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from spda_torch._algorithm import auto, scene, spda
+from spda_torch._algorithm.auto import scene, stages
+from spda_torch._algorithm.spda import algorithm
 
 STAGES = {
-    "grouping": (spda, "group"),
-    "pursuit": (spda, "pursue"),
-    "learning": (spda, "learn"),
-    "averaging": (spda, "_average"),
+    "grouping": (algorithm, "group"),
+    "pursuit": (algorithm, "pursue"),
+    "learning": (algorithm, "learn"),
+    "averaging": (algorithm, "_average"),
     "sources": (scene, "find_sources"),
-    "weights": (auto, "choose_weights"),
-    "filters": (auto, "filter_chains"),
+    "weights": (stages, "choose_weights"),
+    "filters": (stages, "filter_chains"),
 }
 _WAITING_OPERATORS = {
     "_local_scalar_dense",

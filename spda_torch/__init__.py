@@ -6,9 +6,9 @@ import typing as _typing
 __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
-    from ._algorithm.dictionary_file import load_dictionary, save_dictionary
     from ._algorithm.presets import PRESETS
     from ._algorithm.settings import AutoSettings, Settings, WienerStep
+    from ._algorithm.spda.dictionary_file import load_dictionary, save_dictionary
     from ._arrays.api import denoise, denoise_detailed
     from ._arrays.calibration import Calibration, estimate_calibration
     from ._arrays.module import SPDA
@@ -46,8 +46,8 @@ _HOMES = {
     "denoise": "_arrays.api",
     "denoise_detailed": "_arrays.api",
     "estimate_calibration": "_arrays.calibration",
-    "load_dictionary": "_algorithm.dictionary_file",
-    "save_dictionary": "_algorithm.dictionary_file",
+    "load_dictionary": "_algorithm.spda.dictionary_file",
+    "save_dictionary": "_algorithm.spda.dictionary_file",
     "train_dictionary": "_arrays.training",
 }
 

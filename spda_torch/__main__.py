@@ -2,7 +2,7 @@
 
 import sys
 
-from spda_torch._outside.cli import main
+from spda_torch._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from skimage.metrics import peak_signal_noise_ratio
 from skimage.util import montage
 
-from ._algorithm.dictionary_file import check_atoms
 from ._algorithm.results import ScaleFit
 from ._algorithm.settings import Settings
+from ._algorithm.spda.dictionary_file import check_atoms
 from ._arrays.images import as_array
 from ._arrays.result import Result
 from ._extras import require

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from spda_torch._outside.cli import main
+from spda_torch._cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -7,7 +7,7 @@ import pytest
 import spda_torch
 
 PACKAGE = Path(spda_torch.__file__).parent
-LAYERS = ["_numerics", "_algorithm", "_arrays", "_outside"]
+LAYERS = ["_numerics", "_algorithm", "_arrays", "_files", "_cli", "_napari"]
 
 
 def imported(path):

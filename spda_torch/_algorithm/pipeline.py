@@ -9,10 +9,10 @@ Estimates are photons per unit exposure.
 from torch import Tensor
 
 from .._numerics.model import Model
-from .auto import choose_and_denoise, denoise_as
+from .auto.stages import choose_and_denoise, denoise_as
 from .results import Fit, Recipe
-from .scale import Options, combine_phases, run_scale
 from .settings import AutoSettings, Settings
+from .spda.scale import Options, combine_phases, run_scale
 
 TILE_OVERLAP = 48
 """Pixels that neighbouring tiles should share."""

@@ -15,8 +15,8 @@ from tqdm import tqdm
 
 from .._algorithm import pipeline
 from .._algorithm.results import Fit
-from .._algorithm.scale import Options
 from .._algorithm.settings import AutoSettings, Settings
+from .._algorithm.spda.scale import Options
 from .._numerics.chunks import within_memory
 from .device import Device, choose_device, isolated, parse_device
 from .images import Images, Plane

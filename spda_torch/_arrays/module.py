@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .._algorithm.results import Recipe
-from .._algorithm.scale import Options
 from .._algorithm.settings import AutoSettings, Settings
+from .._algorithm.spda.scale import Options
 from .device import Device, choose_device
 from .engine import Job, Tiling, check_seed, compute, run
 from .images import Images

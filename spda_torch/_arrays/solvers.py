@@ -10,12 +10,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._algorithm.dictionary_file import check_atoms, load_dictionary
 from .._algorithm.pipeline import restore, restore_as
 from .._algorithm.presets import resolve
 from .._algorithm.results import Fit, Recipe
-from .._algorithm.scale import Options
 from .._algorithm.settings import AutoSettings, Settings
+from .._algorithm.spda.dictionary_file import check_atoms, load_dictionary
+from .._algorithm.spda.scale import Options
 
 Preset = str | Settings | AutoSettings
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._algorithm.dictionary_file import check_atoms
-from .._algorithm.scale import Options
 from .._algorithm.settings import Settings
-from .._algorithm.training import train
+from .._algorithm.spda.dictionary_file import check_atoms
+from .._algorithm.spda.scale import Options
+from .._algorithm.spda.training import train
 from .device import Device, choose_device
 from .engine import compute, progress_bar
 from .images import Images, as_array

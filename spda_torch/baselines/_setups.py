@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._algorithm.atoms import dct_atoms
 from .._algorithm.presets import PRESETS
 from .._algorithm.settings import Settings
+from .._algorithm.spda.atoms import dct_atoms
 
 _PLAIN_CODING = {"passes": 1, "cardinality": 2, "significance": None}
 SETUPS: dict[str, dict[str, Any]] = {

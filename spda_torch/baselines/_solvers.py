@@ -9,12 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._algorithm.atoms import SHIPPED_SIZE, shipped_atoms
-from .._algorithm.frames import Frame
 from .._algorithm.pipeline import restore
 from .._algorithm.results import Fit
-from .._algorithm.scale import Options
 from .._algorithm.settings import Settings
+from .._algorithm.spda.atoms import SHIPPED_SIZE, shipped_atoms
+from .._algorithm.spda.frames import Frame
+from .._algorithm.spda.scale import Options
 from .._extras import require
 from ._anscombe import anscombe, inverse_anscombe
 from ._gaussian import Gaussian

@@ -4,7 +4,7 @@ import torch
 
 from spda_torch._algorithm.pipeline import restore
 from spda_torch._algorithm.presets import resolve
-from spda_torch._algorithm.scale import Options
+from spda_torch._algorithm.spda.scale import Options
 
 
 @pytest.fixture

@@ -6,9 +6,9 @@ import torch
 from scipy.optimize import minimize
 
 from spda_torch import AutoSettings, WienerStep
-from spda_torch._algorithm.mixing import _on_simplex, choose_weights, memberships
-from spda_torch._algorithm.scene import typical_rate
-from spda_torch._algorithm.thinning import thin
+from spda_torch._algorithm.auto.folds import thin
+from spda_torch._algorithm.auto.scene import typical_rate
+from spda_torch._algorithm.auto.weights import _on_simplex, choose_weights, memberships
 
 
 @pytest.mark.parametrize("fractional", [False, True])

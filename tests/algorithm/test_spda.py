@@ -6,9 +6,9 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from spda_torch import PRESETS, AutoSettings, Settings, WienerStep, denoise
-from spda_torch._algorithm.atoms import SHIPPED_PEAKS, shipped_atoms, shipped_path
-from spda_torch._algorithm.dictionary_file import load_dictionary, save_dictionary
-from spda_torch._algorithm.frames import Frame
+from spda_torch._algorithm.spda.atoms import SHIPPED_PEAKS, shipped_atoms, shipped_path
+from spda_torch._algorithm.spda.dictionary_file import load_dictionary, save_dictionary
+from spda_torch._algorithm.spda.frames import Frame
 from spda_torch._numerics.chunks import chunk_elements
 
 

@@ -1,0 +1,1 @@
+"""What goes beyond the paper: sources, folds, candidates, weights and filters."""

@@ -1,0 +1,192 @@
+"""Compact sources, fitted as Gaussians and kept apart from their background.
+
+A patch method finds little that resembles a rare bright point, and flattens it. So the sources'
+share of the photons is set aside, the rest is denoised, and the sources are put back.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._numerics.chunks import accumulate
+from ..._numerics.resampling import bin_sum, blur, local_rate
+
+_RADIUS = 9  # of the window in which a source is fitted
+_WIDTHS = (0.35, 2.8)  # the standard deviations, in pixels, that count as compact
+_LEAST_GAIN = 20.0  # nats over a flat window: more than 5 sigma for four parameters
+_LEAST_CONTRAST = 1.8  # of the source's peak to its background
+_CROWD, _CROWD_REACH, _CROWD_CONTRAST = 10, 44, 10.0  # so many, within so many pixels, under this contrast
+_BEAD_PHOTONS = 60  # fainter blobs side by side cannot be told from a noisy line
+_ITERATIONS = 24
+
+
+class Sources(NamedTuple):
+    """Images [images, height, width], but for `number` [images]."""
+
+    rate: Tensor  # the sources alone
+    background_share: Tensor  # of each pixel's photons
+    aperture: Tensor  # 1 on a source, falling to 0 around it
+    number: Tensor
+
+
+class _Windows:
+    """Square windows around the pixels `places` [sources, 3] of images shaped as `like`."""
+
+    def __init__(self, places: Tensor, like: Tensor) -> None:
+        self._like = like
+        _, height, width = like.shape
+        steps = torch.arange(-_RADIUS, _RADIUS + 1, device=like.device)
+        rows, columns = places[:, 1, None, None] + steps[:, None], places[:, 2, None, None] + steps
+        self._inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        self._pixels = ((places[:, 0, None, None] * height + rows) * width + columns) * self._inside
+
+    def cut(self, images: Tensor) -> Tensor:
+        return images.flatten()[self._pixels] * self._inside
+
+    def paste(self, windows: Tensor) -> Tensor:
+        total = self._like.new_zeros(self._like.numel())
+        accumulate(total, self._pixels.flatten(), (windows * self._inside).flatten())
+        return total.view_as(self._like)
+
+
+class _Gaussians(NamedTuple):
+    """Tensors [sources, side, side], or [sources, 1, 1]."""
+
+    rate: Tensor
+    others: Tensor  # the rate of the other sources
+    background: Tensor
+    width: Tensor
+    y: Tensor  # from the centre, [sources, side, 1]
+    x: Tensor  # [sources, 1, side]
+
+    @property
+    def distance(self) -> Tensor:
+        return (self.y.square() + self.x.square()).sqrt()
+
+    @property
+    def peak(self) -> Tensor:
+        return self.rate.amax((1, 2), keepdim=True)
+
+
+def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
+    """Find significant Gaussians on locally flat backgrounds in `counts` [images, height, width]."""
+    counts = counts.clamp_min(0)
+    places = _candidates(counts, exposure)
+    exposure = torch.ones_like(counts) if exposure is None else exposure
+    # A rejected candidate may have hidden the edge or line on which another lies, so fit again without it.
+    while True:
+        if not len(places):
+            return None
+        windows = _Windows(places, counts)
+        seen, exposed = windows.cut(counts), windows.cut(exposure)
+        fit = _fit(windows, seen, exposed)
+        accepted = _plausible(fit, seen, exposed) & ~_crowded(fit, places, counts)
+        if accepted.all():
+            break
+        places = places[accepted]
+    aperture = (torch.clamp(4 * fit.width + 2, max=_RADIUS + 0.5) - fit.distance).div(2).clamp(0, 1)
+    return Sources(
+        windows.paste(fit.rate),
+        1 / (1 + windows.paste(fit.rate / fit.background)),
+        windows.paste(aperture).clamp_max(1),
+        torch.bincount(places[:, 0], minlength=len(counts)),
+    )
+
+
+def add_sources(background: Tensor, sources: Sources, counts: Tensor, exposure: Tensor | None) -> Tensor:
+    """Put `sources` back on `background` [images, height, width].
+
+    Around them, what the model misses of the counts is added too, lightly smoothed: photometry in any
+    aperture then agrees with the counts, and a source need not be quite Gaussian.
+    """
+    exposed = torch.ones_like(counts) if exposure is None else exposure
+    rate = background + sources.rate
+    expected = exposed * rate
+    # A ratio, as in Richardson-Lucy deconvolution; damped where single photons would show as speckle.
+    ratio = blur(blur(counts - expected, 1.0) / (blur(expected, 1.0) + 0.3), 0.7)
+    rate = rate * (1 + sources.aperture * ratio).clamp_min(0)
+    residual = counts - exposed * rate
+    significant = (1 - 12 * (exposed * rate + 1) / residual.square().clamp_min(1e-12)).clamp_min(0)
+    return rate + sources.aperture * significant * residual / exposed.clamp_min(1e-6)
+
+
+def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
+    """Return the pixels [candidates, 3] that stand out from their surroundings at some width."""
+    score = torch.zeros_like(counts)
+    for sigma in (0.8, 1.8):
+        core, around = local_rate(counts, exposure, sigma), local_rate(counts, exposure, 2 * sigma + 1.5)
+        area = 4 * math.pi * sigma**2 * (1 if exposure is None else blur(exposure, sigma))
+        excess = 2 * ((core * area + 0.375).sqrt() - (around * area + 0.375).sqrt())
+        score = torch.maximum(score, excess * (core > 1.3 * around))
+    highest, place = F.max_pool2d(score[:, None], 5, stride=1, padding=2, return_indices=True)
+    own = torch.arange(score[0].numel(), device=score.device).view_as(score[0])
+    return ((place[:, 0] == own) & (highest[:, 0] > 3.5)).nonzero()
+
+
+def _total(windows: Tensor) -> Tensor:
+    return windows.sum((1, 2), keepdim=True, dtype=torch.float64).to(windows.dtype)
+
+
+def _fit(windows: _Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
+    """Fit all sources together by expectation-maximisation, each on a level of its own."""
+    x = torch.arange(-_RADIUS, _RADIUS + 1, device=seen.device, dtype=seen.dtype)
+    y, area = x[:, None], _total(exposed).clamp_min(1e-6)
+    background = (0.5 * _total(seen) + 0.1) / area
+    row = column = torch.zeros_like(background)
+    width, flux = torch.full_like(background, 1.2), 0.5 * _total(seen)
+    for _ in range(_ITERATIONS):
+        squared = (y - row).square() + (x - column).square()
+        shape = torch.exp((squared / (-2 * width.square())).clamp_min(-40))
+        shape = shape / _total(shape)
+        rate = shape * flux / _total(shape * exposed).clamp_min(1e-3)
+        others = (windows.cut(windows.paste(rate)) - rate).clamp_min(0)
+        ratio = seen / (rate + others + background)
+        # Pixels that are missing, or outside the image, are taken to hold what the model expects.
+        own = rate * (ratio + _total(shape * exposed) * (exposed == 0))
+        flux, weight = _total(rate * ratio), _total(own).clamp_min(1e-6)
+        row, column = ((_total(own * axis) / weight).clamp(-2, 2) for axis in (y, x))
+        width = (_total(own * squared) / (2 * weight)).sqrt().clamp(_WIDTHS[0], 2 * _WIDTHS[1])
+        background = (_total(background * ratio) + 0.1) / area
+    return _Gaussians(rate, others, background, width, y - row, x - column)
+
+
+def _plausible(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
+    """Say which fits [sources] are compact and significant, and leave little unexplained around them."""
+    expected = exposed * (fit.rate + fit.others + fit.background)
+    without = exposed * (fit.others + fit.background + _total(fit.rate * exposed) / _total(exposed))
+    gain = _deviance(seen, without) - _deviance(seen, expected)
+    # Sums of 4x4 pixels show edges and texture that single pixels hide in their noise.
+    cells = [bin_sum(image, 4) for image in (seen, expected)]
+    plausible = (gain > _LEAST_GAIN) & (_deviance(*cells) < 24 + 0.06 * gain)
+    plausible &= (fit.peak > _LEAST_CONTRAST * fit.background) & (fit.width < _WIDTHS[1])
+    # A row of blobs is a line, and so is a blob whose light carries on in some direction.
+    plausible &= _total(fit.rate * fit.others) < 0.1 * _total(fit.rate.square())
+    ring = (fit.distance < _RADIUS) / (fit.distance.square() + fit.width.square())
+    harmonics = [ring * (fit.x.square() - fit.y.square()), ring * 2 * fit.x * fit.y]
+    flux = _total(fit.rate * exposed)
+    residual = seen - expected + exposed * fit.others * (flux < _BEAD_PHOTONS)
+    lopsided = sum(_total(residual * harmonic).square() for harmonic in harmonics)
+    noise = sum(_total(expected * harmonic.square()) for harmonic in harmonics)
+    plausible &= lopsided < 7 * noise + (0.15 * flux).square()
+    return plausible.flatten()
+
+
+def _crowded(fit: _Gaussians, places: Tensor, like: Tensor) -> Tensor:
+    """Say which fits [sources] are among many of low contrast: that is texture, which patches learn well."""
+    faint = (fit.peak < _CROWD_CONTRAST * fit.background).flatten()
+
+    def within_reach(flags: Tensor) -> Tensor:
+        marks = torch.zeros_like(like).index_put_(tuple(places.T), flags.to(like.dtype))
+        for axis, padding in ((1, (0, 0, _CROWD_REACH, _CROWD_REACH)), (2, (_CROWD_REACH, _CROWD_REACH))):
+            marks = F.pad(marks, padding).unfold(axis, 2 * _CROWD_REACH + 1, 1).sum(-1)
+        return marks[tuple(places.T)]
+
+    return faint & (within_reach(within_reach(faint) >= _CROWD) > 0)
+
+
+def _deviance(seen: Tensor, expected: Tensor) -> Tensor:
+    """Return how far the log-likelihood of each window falls short of a perfect fit, in nats."""
+    return _total(torch.xlogy(seen, seen / expected.clamp_min(1e-12)) - seen + expected)

@@ -1,0 +1,1 @@
+"""The paper's method: Algorithm 3, binning, starting atoms and their training."""

@@ -1,0 +1,106 @@
+"""Algorithm 3, on a batch of images that each have their own dictionary."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ..._numerics.codes import Code, pieces
+from ..._numerics.grouping import group_patches, split_sets
+from ..._numerics.learning import learn, remove_unused
+from ..._numerics.model import Model
+from ..._numerics.patches import Folded, Observed, Unfolded, describe, patch_grid
+from ..._numerics.pursuit import Stop, pursue
+from ..._numerics.resampling import local_rate
+from ..settings import Settings
+
+_FREQUENCIES = 7  # a side, of the descriptors by which patches are grouped
+
+
+class State(NamedTuple):
+    """Where the algorithm stands."""
+
+    estimate: Tensor  # [images, height, width]
+    dictionary: Tensor  # [images, atoms, pixels]
+    codes: list[Code]
+
+
+def spda(
+    counts: Tensor,
+    exposure: Tensor | None,
+    dictionary: Tensor,
+    settings: Settings,
+    model: Model,
+    watch: Callable[[Tensor], None],
+) -> State:
+    """Denoise `counts` [images, height, width], starting from a normalised `dictionary`.
+
+    `watch` is shown each estimate: the first of a pass, then one a round.
+    """
+    observed = Observed(counts, exposure, settings.patch_size, len(dictionary))
+    estimate = smooth = local_rate(counts, exposure, settings.prefilter).clamp_min(0)
+
+    def code(reference: Tensor | None) -> list[Code]:
+        return pursue(observed, groups, dictionary, model, _stop(settings, reference), settings.shortlist)
+
+    def reproject() -> Tensor:
+        images = _average(observed, codes, dictionary, model, smooth)
+        watch(images)
+        return images
+
+    for _ in range(settings.passes):
+        groups = group(estimate, settings)
+        codes = code(None)
+        estimate = reproject()
+        for round_ in range(settings.rounds):
+            if round_:
+                codes = code(estimate)
+            iterations = settings.iterations if round_ else settings.first_iterations
+            if iterations and settings.prune:
+                codes, dictionary = remove_unused(codes, dictionary)
+            codes, dictionary = learn(
+                observed,
+                codes,
+                dictionary,
+                model,
+                iterations,
+                settings.learning_tolerance,
+                settings.atom_blur,
+            )
+            estimate = reproject()
+    return State(estimate, dictionary, codes)
+
+
+def group(guide: Tensor, settings: Settings) -> list[Tensor]:
+    """Group the patches of `guide` [images, height, width] by their likeness."""
+    features = describe(guide, settings.patch_size, _FREQUENCIES, settings.stride).flatten(1, 2)
+    names = patch_grid(guide, settings.patch_size, settings.stride).flatten(1)
+    if settings.search_size is not None:
+        features, names = split_sets(features, names, settings.group_size, settings.search_size)
+    return group_patches(features, names, settings.group_size, settings.group_tolerance)
+
+
+def _stop(settings: Settings, reference: Tensor | None) -> Stop:
+    significance = math.inf if settings.significance is None else settings.significance
+    if reference is not None and settings.bootstrap:
+        return Stop(
+            min(1, settings.cardinality),
+            settings.max_cardinality,
+            Unfolded(reference, settings.patch_size),
+            significance,
+        )
+    most = settings.cardinality if settings.significance is None else settings.max_cardinality
+    return Stop(settings.cardinality, most, None, significance)
+
+
+def _average(
+    observed: Observed, codes: list[Code], dictionary: Tensor, model: Model, fallback: Tensor
+) -> Tensor:
+    """Put the coded patches back, each weighted by its exposure."""
+    folded = Folded(observed.counts, observed.size)
+    for code in pieces(codes, observed.pixels):
+        block = observed[code.members]
+        rate = model.rate(block, code.atoms(dictionary), code.coefficients)
+        folded.add(code.members, rate, None if block.exposure is None else block.exposure.mean(-1))
+    return folded.average(fallback)

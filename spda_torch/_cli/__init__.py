@@ -1,0 +1,38 @@
+"""The `spda` command. Torch is imported only once there is an image to work on."""
+
+import importlib
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from spda_torch._cli import messages
+from spda_torch._cli.parser import build_parser
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """Batch systems stop a job with SIGTERM, which would otherwise skip the removal of scratch files."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. Return 0, 1 if anything failed, or 130 if interrupted."""
+    args = build_parser().parse_args(argv)
+    try:
+        with _terminate_as_interrupt(), messages.redirect_warnings(messages.warn):
+            command = importlib.import_module(f"{__name__}.{args.command.replace('-', '_')}")
+            return int(command.run(args))
+    except KeyboardInterrupt:
+        messages.error("interrupted; finished files are kept, and no partial file is left")
+        return 130
+    except messages.EXPECTED as error:
+        messages.error(messages.describe(error))
+        return 1

@@ -1,0 +1,162 @@
+"""The arguments of `spda`. Nothing here may import torch: `--help` has to answer at once."""
+
+import argparse
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from spda_torch import __version__
+from spda_torch._files import DTYPES
+
+PRESETS = ("auto", "fast", "paper", "paper-binned")
+_OUTPUT_FORMATS = ("tif", "ome.tif", "fits", "fits.gz", "png", "npy", "npz", "mrc", "h5", "mat")
+
+
+def _number(kind: type, wanted: str, low: float, high: float = math.inf) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        try:
+            if low < (value := kind(text)) < high:
+                return value
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+
+    return parse
+
+
+_positive = _number(float, "a positive number", 0)
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--select", metavar="NAME", help="the HDU, series, dataset or variable, if a file has several images")
+    add(
+        "--channel-axis",
+        type=int,
+        metavar="N",
+        help="the axis of channels, if the file does not say (-1: last)",
+    )
+
+
+def _add_method(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--preset", choices=PRESETS, default="auto", help="default: auto")
+    seed = _number(int, "a whole number from 0", -1, 2**63)
+    parser.add_argument(
+        "--seed", type=seed, default=0, help="the same seed gives the same result (default: 0)"
+    )
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--device", help="cpu, cuda or cuda:N (default: CUDA if there is one; untested on a GPU)")
+    add("--overwrite", action="store_true", help="replace an existing output (never an input)")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _denoise(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "inputs",
+        nargs="+",
+        type=_path,
+        metavar="INPUT",
+        help="TIFF, FITS, PNG, NPY, NPZ, MRC, HDF5, MAT or a folder",
+    )
+    add("-o", "--output", help="a file, or a folder (default: NAME_denoised.EXT beside each input)")
+    _add_method(parser)
+    add("--dictionary", type=_path, metavar="FILE", help="start from one made by train-dictionary")
+    _add_running(parser)
+    _add_reading(parser)
+    add = parser.add_argument_group("detector", "photons = (value - offset) / gain").add_argument
+    add("--gain", type=_positive, default=1.0, help="default: 1")
+    add("--offset", type=_number(float, "a finite number", -math.inf), default=0.0, help="default: 0")
+    add("--mask", type=_path, metavar="FILE", help="non-zero where a pixel is missing; it is filled in")
+    add("--mask-select", metavar="NAME", help="as --select, for the mask")
+    add(
+        "--exposure",
+        type=_path,
+        metavar="FILE",
+        help="a flat field or exposure map; the result is per unit of it",
+    )
+    add("--exposure-select", metavar="NAME", help="as --select, for the exposure")
+    add = parser.add_argument_group("writing").add_argument
+    add(
+        "--format",
+        type=str.lower,
+        choices=_OUTPUT_FORMATS,
+        help="default: the input's, or tif if it cannot hold the result",
+    )
+    add(
+        "--dtype",
+        choices=DTYPES,
+        default="float32",
+        help="default: float32; integers are rounded, never rescaled",
+    )
+    add(
+        "--preview",
+        action="store_true",
+        help="also write a before / after / residual picture, OUTPUT_preview.png",
+    )
+    add = parser.add_argument_group("many files").add_argument
+    add("--skip-finished", action="store_true", help="pass over inputs whose output exists")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="spread the files over the dask.distributed cluster at this address",
+    )
+
+
+def _calibrate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("input", type=_path, metavar="FILE", help="a raw image with dark and bright areas")
+    _add_reading(parser)
+
+
+def _demo(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", type=_path, help="a PNG file (default: spda_demo.png, numbered if that exists)")
+    add("--peak", type=_positive, default=2.0, help="photons in the brightest pixel (default: 2)")
+    size = _number(int, "a whole number from 16 to 512", 15, 513)
+    add("--size", type=size, default=256, help="pixels a side, 16 to 512 (default: 256)")
+    _add_method(parser)
+    _add_running(parser)
+
+
+def _train_dictionary(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("inputs", nargs="+", type=_path, metavar="IMAGE", help="image files or folders")
+    add("-o", "--output", type=_path, required=True, metavar="FILE", help="the dictionary, as .npz")
+    add(
+        "--peak",
+        type=_positive,
+        help="the images are clean: scale them to this peak (default: they are counts)",
+    )
+    add(
+        "--patch-size",
+        type=_number(int, "a whole number from 2 to 64", 1, 65),
+        default=20,
+        metavar="N",
+        help="default: 20",
+    )
+    _add_running(parser)
+    _add_reading(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="spda", description="Recover images from very few photons. To see it work: spda demo"
+    )
+    parser.add_argument("--version", action="version", version=f"spda {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, add_arguments, summary in (
+        ("denoise", _denoise, "denoise files of photon counts"),
+        ("calibrate", _calibrate, "estimate a camera's gain and offset from an image"),
+        ("demo", _demo, "denoise a built-in image and draw the result"),
+        ("train-dictionary", _train_dictionary, "train a starting dictionary on your own images"),
+    ):
+        # No abbreviations: a flag added later would break the scripts that used one.
+        add_arguments(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    return parser

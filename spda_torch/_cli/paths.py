@@ -1,0 +1,61 @@
+"""Which files a command reads, and what their outputs are called."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from spda_torch import _files as formats
+
+_OUTPUT_MARK, _PREVIEW_MARK = "_denoised", "_preview"
+
+
+def _stem(path: Path) -> str:
+    return path.name[: len(path.name) - len(formats.suffix_of(path))]
+
+
+def find_inputs(named: Sequence[Path], leave_out: Sequence[Path] = ()) -> list[Path]:
+    """`named` without repeats, each folder replaced by its images, less earlier outputs and `leave_out`."""
+    found: dict[Path, Path] = {}
+    left_out = {path.resolve() for path in leave_out}
+    for path in named:
+        files = [path]
+        if path.is_dir():
+            files = [
+                file
+                for file in sorted(path.iterdir())
+                if formats.suffix_of(file) and not file.is_dir() and not file.name.startswith(".")
+                if not _stem(file).endswith((_OUTPUT_MARK, _OUTPUT_MARK + _PREVIEW_MARK))
+                if file.resolve() not in left_out
+            ]
+            if not files:
+                raise ValueError(f"{path} holds no image files (subfolders are not searched): name the files")
+        for file in files:
+            found.setdefault(file.resolve(), file)
+    return list(found.values())
+
+
+def single_output(args: argparse.Namespace) -> Path | None:
+    """The file that `-o` names, or None if it names a folder or was not given."""
+    if args.output is None or args.output.endswith(("/", os.sep)):
+        return None
+    path = Path(args.output).expanduser()
+    one_input = len(args.inputs) == 1 and not args.inputs[0].is_dir()
+    if path.is_dir() or not (formats.suffix_of(path) or (one_input and path.suffix) or path.exists()):
+        return None
+    if not one_input:
+        raise ValueError(f"-o {path} names one file, for many inputs: name a folder, and use --format")
+    formats.check_output(path, args.dtype)
+    if args.format and formats.format_of(path) is not formats.format_of(Path(f"_.{args.format}")):
+        raise ValueError(f"--format {args.format} contradicts -o {path}: leave one out")
+    return path
+
+
+def default_output(source: Path, args: argparse.Namespace) -> Path:
+    folder = source.parent if args.output is None else Path(args.output).expanduser()
+    suffix = f".{args.format}" if args.format else formats.output_suffix(source, args.dtype)
+    return folder / f"{_stem(source)}{_OUTPUT_MARK}{suffix}"
+
+
+def preview_of(output: Path) -> Path:
+    return output.with_name(f"{_stem(output)}{_PREVIEW_MARK}.png")

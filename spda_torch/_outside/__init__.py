@@ -1,1 +1,0 @@
-"""Files, terminals and clusters."""

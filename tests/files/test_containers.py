@@ -1,0 +1,136 @@
+"""NPY, NPZ, MRC, HDF5 and MAT."""
+
+import json
+
+import h5py
+import mrcfile
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+
+from spda_torch import _files as formats
+from spda_torch._files.base import FormatError
+
+
+def save_hdf5(name, arrays):
+    with h5py.File(name, "w") as file:
+        file.update(arrays)
+
+
+def load_hdf5(name):
+    with h5py.File(name) as file:
+        return {key: node[()] for key, node in file.items()} | dict(file["b"].attrs)
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "load"),
+    [
+        ("a.npz", lambda name, arrays: np.savez_compressed(name, **arrays), lambda name: dict(np.load(name))),
+        ("a.mat", scipy.io.savemat, lambda name: scipy.io.loadmat(name, squeeze_me=True)),
+        ("a.h5", save_hdf5, load_hdf5),
+    ],
+)
+def test_one_image_of_several_is_picked_and_keeps_its_name_and_axes(
+    folder, rewrite, counts, name, save, load
+):
+    save(name, {"a": counts, "b": counts * 2, "x": np.arange(13.0), "pixel": 0.5})
+    with pytest.raises(FormatError, match=r"2 images.*--select, from a \(11x13\); b \(11x13\)$"):
+        formats.read(folder / name)
+    written = load(rewrite(name, f"out_{name}", select="b"))
+    np.testing.assert_array_equal(written["b"], counts * 2)
+    np.testing.assert_array_equal(written["x"], np.arange(13))
+    assert written["pixel"] == 0.5
+    assert json.loads(str(written["spda"])) == {"seed": 7}
+    assert "a" not in written
+
+
+@pytest.mark.parametrize(
+    ("array", "message"),
+    [
+        (np.full((2, 2), None), "no numeric array"),
+        (np.ones(9), "two or more axes"),
+        (np.ones((0, 5, 5)), "two or more axes"),
+        (np.ones((2, 2), complex), "complex128 values"),
+    ],
+)
+def test_arrays_that_are_not_images_are_refused(folder, array, message):
+    np.save("a.npy", array)
+    with pytest.raises(FormatError, match=message):
+        formats.read(folder / "a.npy")
+
+
+def test_the_size_limit_is_checked_from_the_header(folder, counts):
+    with (folder / "a.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
+        )
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("a", (10**6,) * 2, "f8", chunks=(64, 64))
+    with mrcfile.new("a.mrc", counts) as file:
+        file.header.nx = file.header.ny = 10**6
+    scipy.io.savemat("a.mat", {"a": scipy.sparse.csc_matrix((10**6, 10**4))})
+    for path in folder.iterdir():
+        with pytest.raises(FormatError, match="past the limit"):
+            formats.read(path)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("volume", [False, True])
+def test_mrc_geometry_survives_and_statistics_are_fresh(folder, counts, order, volume):
+    with mrcfile.new("a.mrc.gz", np.stack([counts] * 2).astype(f"{order}i2"), compression="gzip") as file:
+        if not volume:
+            file.set_image_stack()
+        file.voxel_size, file.header.origin, file.header.exttyp = (1.5, 2, 3), (4, 5, 6), b"SERI"
+        file.set_extended_header(np.frombuffer(b"tilt", "V1"))
+        file.add_label("from the microscope")
+    image = formats.read(folder / "a.mrc.gz")
+    formats.write(folder / "b.mrc", image.with_planes(image.planes() / 2), {"seed": 7, "settings": {}})
+    assert mrcfile.validate("b.mrc")
+    with mrcfile.open("b.mrc") as file:
+        np.testing.assert_array_equal(file.data[1], counts / 2)
+        assert (file.voxel_size.item(), file.header.origin.item()) == ((1.5, 2, 3), (4, 5, 6))
+        assert (file.is_volume(), file.extended_header.tobytes()) == (volume, b"tilt")
+        assert file.get_labels()[1:] == ["from the microscope", 'spda {"seed": 7}']
+
+
+def test_hdf5_attributes_labels_and_scales_survive(folder, rewrite, counts):
+    with h5py.File("a.h5", "w") as file:
+        image = file.create_dataset("entry/data/counts", data=np.dstack([counts] * 2), compression="gzip")
+        image.attrs.update(units="photons", link=file["entry"].ref)
+        file["entry"].attrs["NX_class"] = "NXentry"
+        file["entry/data/title"] = "é"
+        file["energy"] = [1.5, 2.5]
+        file["energy"].make_scale("keV")
+        image.dims[2].attach_scale(file["energy"])
+        for dim, label in zip(image.dims, ("y", "x", "energy"), strict=True):
+            dim.label = label
+    assert formats.read(folder / "a.h5", "/entry/data/counts").planes().shape == (2, 11, 13)
+    with h5py.File(rewrite("a.h5", "b.h5")) as file:
+        image = file["entry/data/counts"]
+        assert (image.attrs["units"], file["entry"].attrs["NX_class"]) == ("photons", "NXentry")
+        assert [dim.label for dim in image.dims] == ["y", "x", "energy"]
+        assert image.dims[2]["keV"][()].tolist() == [1.5, 2.5]
+        assert file["entry/data/title"].asstr()[()] == "é"
+        assert "link" not in image.attrs
+
+
+def test_matlab_stacks_have_the_image_first_in_every_version(folder, counts):
+    stack = np.dstack([counts + frame for frame in range(5)])
+    scipy.io.savemat("old.mat", {"stack": stack}, do_compression=True)
+    with h5py.File("new.mat", "w", userblock_size=512) as file:
+        file["stack"], file["#refs#/a"] = stack.T, counts
+    with (folder / "new.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    for name in ("old.mat", "new.mat"):
+        np.testing.assert_array_equal(formats.read(folder / name).planes()[2], counts + 2)
+
+
+def test_a_sparse_matlab_matrix_is_an_image(folder, counts):
+    scipy.io.savemat("a.mat", {"a": scipy.sparse.csc_matrix(counts.astype(float))})
+    np.testing.assert_array_equal(formats.read(folder / "a.mat").data, counts)
+
+
+def test_a_name_that_matlab_forbids_does_not_lose_the_result(folder, counts):
+    formats.write(folder / "a.mat", formats.Image(counts, native={"mat": ("_hidden", {})}), {})
+    np.testing.assert_array_equal(scipy.io.loadmat("a.mat")["denoised"], counts)
