@@ -15,7 +15,7 @@ from skimage.util import montage
 from ._algorithm.results import ScaleFit
 from ._algorithm.settings import Settings
 from ._algorithm.spda.dictionary_file import check_atoms
-from ._arrays.images import as_array
+from ._arrays.conversion import as_array
 from ._arrays.result import Result
 from ._extras import require
 

@@ -1,16 +1,66 @@
 """`denoise` and `denoise_detailed`."""
 
-from typing import Any
+from typing import Any, overload
 
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .conversion import is_dask
 from .device import Device
-from .engine import Job, Record, Tiling, run
-from .images import Images, is_instance
-from .lazy import run_lazily
+from .engine import Job, TileFit, Tiling, denoise_images
+from .images import Images
+from .lazy import denoise_lazily
 from .result import Result, summarise
 from .solvers import Learning, Preset
-from .units import Units
+from .units import PHOTONS, NumberOrMap, Units
 
 
+@overload
+def denoise(
+    counts: Tensor,
+    preset: Preset = ...,
+    *,
+    channel_axis: int | None = ...,
+    mask: Any = ...,
+    exposure: Any = ...,
+    gain: NumberOrMap = ...,
+    offset: NumberOrMap = ...,
+    dictionary: Any = ...,
+    device: Device = ...,
+    seed: int = ...,
+    progress: bool = ...,
+) -> Tensor: ...
+@overload
+def denoise(
+    counts: NDArray[Any],
+    preset: Preset = ...,
+    *,
+    channel_axis: int | None = ...,
+    mask: Any = ...,
+    exposure: Any = ...,
+    gain: NumberOrMap = ...,
+    offset: NumberOrMap = ...,
+    dictionary: Any = ...,
+    device: Device = ...,
+    seed: int = ...,
+    progress: bool = ...,
+) -> NDArray[np.floating[Any]]: ...
+@overload
+def denoise(
+    counts: object,
+    preset: Preset = ...,
+    *,
+    channel_axis: int | None = ...,
+    mask: Any = ...,
+    exposure: Any = ...,
+    gain: NumberOrMap = ...,
+    offset: NumberOrMap = ...,
+    dictionary: Any = ...,
+    device: Device = ...,
+    seed: int = ...,
+    progress: bool = ...,
+) -> Any: ...
 def denoise(
     counts: Any,
     preset: Preset = "auto",
@@ -18,8 +68,8 @@ def denoise(
     channel_axis: int | None = None,
     mask: Any = None,
     exposure: Any = None,
-    gain: float = 1.0,
-    offset: float = 0.0,
+    gain: NumberOrMap = 1.0,
+    offset: NumberOrMap = 0.0,
     dictionary: Any = None,
     device: Device = None,
     seed: int = 0,
@@ -41,8 +91,10 @@ def denoise(
     exposure : array, optional
         Relative sensitivity of each pixel, shaped as `mask`; 0 or NaN where a pixel is missing.
         The result is then per unit exposure.
-    gain, offset : float
+    gain, offset : float or array
         Photons are ``(counts - offset) / gain``. With an offset, values below it are read noise.
+        Either may be a map of each pixel's own value, shaped as `mask`; NaN marks a missing pixel.
+        The result has those same units, so ``(result - offset) / gain`` is free of the maps' pattern.
     dictionary : array [atoms, size, size] or path, optional
         Starting atoms, from `train_dictionary`.
     device : str or torch.device, optional
@@ -76,17 +128,22 @@ def denoise(
     (64, 64)
     """
     solver = Learning.of(preset, dictionary)
-    job = Job(solver, Tiling.of(solver.settings), Units(gain, offset), device, seed, progress)
-    return denoise_with(job, counts, channel_axis, mask, exposure)
+    job = Job(solver, Tiling.of(solver.settings), device, seed, progress)
+    return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset))
 
 
 def denoise_with(
-    job: Job, counts: Any, channel_axis: int | None = None, mask: Any = None, exposure: Any = None
+    job: Job,
+    counts: Any,
+    channel_axis: int | None = None,
+    mask: Any = None,
+    exposure: Any = None,
+    units: Units = PHOTONS,
 ) -> Any:
     """Do as `denoise` does, with any solver."""
-    if is_instance(counts, "dask.array", "Array"):
-        return run_lazily(job, counts, channel_axis, mask, exposure)
-    return run(job, Images(counts, channel_axis, mask, exposure), counts)
+    if is_dask(counts):
+        return denoise_lazily(job, counts, channel_axis, mask, exposure, units)
+    return denoise_images(job, Images(counts, channel_axis, mask, exposure, units), counts)
 
 
 def denoise_detailed(
@@ -96,8 +153,8 @@ def denoise_detailed(
     channel_axis: int | None = None,
     mask: Any = None,
     exposure: Any = None,
-    gain: float = 1.0,
-    offset: float = 0.0,
+    gain: NumberOrMap = 1.0,
+    offset: NumberOrMap = 0.0,
     dictionary: Any = None,
     device: Device = None,
     seed: int = 0,
@@ -118,10 +175,12 @@ def denoise_detailed(
     Result
         It holds a fit for every image or tile, so its size grows with the input.
     """
-    if is_instance(counts, "dask.array", "Array"):
+    if is_dask(counts):
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
     solver = Learning.of(preset, dictionary)
-    job = Job(solver, Tiling.of(solver.settings), Units(gain, offset), device, seed, progress, history)
-    images = Images(counts, channel_axis, mask, exposure)
-    records: list[Record] = []
-    return summarise(run(job, images, counts, records), solver.settings, records, images.layout)
+    job = Job(solver, Tiling.of(solver.settings), device, seed, progress, history)
+    images = Images(counts, channel_axis, mask, exposure, Units(gain, offset))
+    tile_fits: list[TileFit] = []
+    return summarise(
+        denoise_images(job, images, counts, tile_fits), solver.settings, tile_fits, images.layout
+    )

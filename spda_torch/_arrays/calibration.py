@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import siegelslopes
 
-from .images import Images, Plane
+from .conversion import Plane
+from .images import Images
 from .noise import Cells, measure
 from .tiles import cover
 
@@ -61,7 +62,7 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     images = Images(counts, channel_axis)
     tiles = list(cover(images.shape, _TILE_SIDE))
     chosen = np.random.default_rng(0).permutation(len(tiles))[: _MOST_PIXELS // math.prod(tiles[0].shape)]
-    cells = Cells(*np.concatenate([measure(*images.read(tiles[place])) for place in chosen], axis=1))
+    cells = Cells(*np.concatenate([measure(*images.read(tiles[place])[:2]) for place in chosen], axis=1))
     if len(cells.mean) < _LEAST_CELLS:
         raise ValueError("too few observed pixels to calibrate from: pass at least 32x32")
     # A cell's mean of 64 pixels varies by about a 50th of the variance from noise alone.

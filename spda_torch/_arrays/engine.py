@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,12 +18,13 @@ from .._algorithm.results import Fit
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
 from .._numerics.chunks import within_memory
+from .conversion import Plane
 from .device import Device, choose_device, isolated, parse_device
-from .images import Images, Plane
+from .doubts import report_doubts
+from .images import Images
+from .photons import Photons, to_photons
 from .solvers import Solver
 from .tiles import Tile, cover
-from .units import Photons, Units
-from .warning import warn
 
 _T = TypeVar("_T")
 
@@ -43,7 +44,6 @@ class Job:
 
     solver: Solver
     tiling: Tiling
-    units: Units = field(default_factory=Units)
     device: Device = None
     seed: int = 0
     progress: bool = False
@@ -54,7 +54,7 @@ class Job:
         object.__setattr__(self, "seed", check_seed(self.seed))
 
 
-class Record(NamedTuple):
+class TileFit(NamedTuple):
     """What was learnt from one tile."""
 
     tile: Tile
@@ -70,19 +70,25 @@ def check_seed(seed: Any) -> int:
     return int(seed)
 
 
-def run(job: Job, images: Images, counts: object = None, records: list[Record] | None = None) -> Any:
-    """Denoise `images` into the kind of array that `counts` is, adding to `records` if they are wanted."""
+def denoise_images(
+    job: Job, images: Images, counts: object = None, tile_fits: list[TileFit] | None = None
+) -> Any:
+    """Denoise `images` into the kind of array that `counts` is, adding to `tile_fits` if they are wanted."""
     device = choose_device(job.device, counts)
-    estimate = run_tiles(job, images, list(cover(images.shape, *job.tiling)), device, records)
+    estimate = denoise_tiles(job, images, list(cover(images.shape, *job.tiling)), device, tile_fits)
     return torch.from_numpy(estimate).to(counts.device) if isinstance(counts, Tensor) else estimate
 
 
-def run_tiles(
-    job: Job, images: Images, tiles: Sequence[Tile], device: torch.device, records: list[Record] | None = None
+def denoise_tiles(
+    job: Job,
+    images: Images,
+    tiles: Sequence[Tile],
+    device: torch.device,
+    tile_fits: list[TileFit] | None = None,
 ) -> NDArray[Any]:
     """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given."""
     # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
-    report_doubts(job.units, (job.units.to_photons(*images.read(tile)) for tile in tiles))
+    report_doubts(to_photons(images.read(tile)) for tile in tiles)
     estimate = np.zeros(images.layout.given, images.dtype)
     arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
@@ -97,17 +103,10 @@ def run_tiles(
                 if tile.blended or photons.pedestal:
                     # Cross-fading and negative values would each shift the flux a little.
                     rate *= flux / ((weights * photons.exposure * rate).sum() or 1)
-                arranged[tile.key] += _finite(weights * job.units.from_photons(rate, photons), images.dtype)
-                if records is not None and fits:
-                    records.append(Record(tile, fits[place], flux))
+                arranged[tile.key] += _finite(weights * photons.to_units(rate), images.dtype)
+                if tile_fits is not None and fits:
+                    tile_fits.append(TileFit(tile, fits[place], flux))
     return estimate
-
-
-def report_doubts(units: Units, tiles: Iterable[Photons]) -> None:
-    """Warn once of each doubt that any of `tiles` raises."""
-    for doubt in dict.fromkeys(units.doubt(photons) for photons in tiles):
-        if doubt:
-            warn(doubt)
 
 
 def compute(
@@ -146,7 +145,7 @@ def _batches(job: Job, images: Images, tiles: Iterable[Tile]) -> Iterator[list[t
     """Gather tiles that take the same path through the solver, so that company changes no result."""
     waiting: dict[object, list[tuple[Tile, Photons]]] = {}
     for tile in tiles:
-        photons = job.units.to_photons(*images.read(tile))
+        photons = to_photons(images.read(tile))
         kind = (tile.shape, photons.even, photons.scale > 0)
         waiting.setdefault(kind, []).append((tile, photons))
         if (len(waiting[kind]) + 1) * math.prod(tile.shape) > job.tiling.side**2:

@@ -1,55 +1,16 @@
 """Users' arrays, seen as images [..., height, width] and read a tile at a time."""
 
-import sys
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._limits import check_size
+from .conversion import Plane, as_array, nan_where_masked, result_dtype
 from .tiles import Tile
-
-Plane = NDArray[np.float64]
+from .units import PHOTONS, Units
 
 _LEAST_EXPOSURE = 1e-4  # of the highest: a stray count on less would imply a rate that swamps its neighbours
-
-
-def is_instance(value: object, module: str, name: str) -> bool:
-    """Test for a class without importing its module: until that is loaded, there are no instances."""
-    return isinstance(value, getattr(sys.modules.get(module), name, ()))
-
-
-def as_array(value: Any, name: str) -> NDArray[Any]:
-    """Return `value` as a NumPy array, masked if it was, and without a copy wherever NumPy can."""
-    check_size(getattr(value, "shape", ()))
-    if is_instance(value, "torch", "Tensor"):
-        if value.is_meta:
-            raise ValueError(f"{name} is on the meta device, so it holds no values: pass a real tensor")
-        if value.is_floating_point() and value.element_size() < 4:  # NumPy has no bfloat16 or float8
-            value = value.detach().float()
-        value = value.numpy(force=True)
-    try:
-        nested = isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value)
-        array = np.ma.stack(value) if nested else np.asanyarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} is not one array ({error}): pass images of each size apart") from error
-    check_size(array.shape)
-    check_dtype(array.dtype, name)
-    return array if np.ma.isMaskedArray(array) else np.asarray(array)
-
-
-def check_dtype(dtype: np.dtype[Any], name: str) -> None:
-    if dtype.kind == "c":
-        raise TypeError(f"{name} is complex ({dtype}): pass real values, such as the detected intensity")
-    if dtype.kind not in "biuf":
-        raise TypeError(f"{name} must be an array of numbers, not of {dtype}: load or convert it first")
-    if name == "mask" and dtype.kind == "f":
-        raise TypeError("mask must be boolean, True where a pixel is missing: pass weights as exposure")
-
-
-def result_dtype(dtype: np.dtype[Any]) -> type[np.floating[Any]]:
-    return np.float64 if dtype.kind == "f" and dtype.itemsize >= 8 else np.float32
 
 
 class Layout:
@@ -101,33 +62,62 @@ class Layout:
         return tuple(key)
 
 
+class Reading(NamedTuple):
+    """One tile [height, width], in the detector's units."""
+
+    values: Plane  # zero where a pixel is missing
+    exposure: Plane  # the same
+    gain: Plane | float = 1.0
+    offset: Plane | float = 0.0
+
+
 class Images:
-    """Counts, with all that says which pixels were observed and for how long. Never written to."""
+    """Counts, with all that says which pixels were observed, for how long and in what units.
+
+    They are never written to. `stored_dtype` is the dtype of the counts, if they were cast on the way here.
+    """
 
     def __init__(
-        self, counts: Any, channel_axis: int | None = None, mask: Any = None, exposure: Any = None
+        self,
+        counts: Any,
+        channel_axis: int | None = None,
+        mask: Any = None,
+        exposure: Any = None,
+        units: Units = PHOTONS,
+        stored_dtype: np.dtype[Any] | None = None,
     ) -> None:
         counts = as_array(counts, "counts")
         self.layout = Layout(counts.shape, channel_axis)
-        self.shape, self.dtype = self.layout.shape, result_dtype(counts.dtype)
+        self.stored_dtype = counts.dtype if stored_dtype is None else stored_dtype
+        self.shape, self.dtype = self.layout.shape, result_dtype(self.stored_dtype)
         self._masks: list[NDArray[Any]] = []
         self._counts = self._take(counts, "counts")
-        self._exposure = self._take(as_array(1 if exposure is None else exposure, "exposure"), "exposure")
+        self._exposure = self._take(1 if exposure is None else exposure, "exposure")
+        self._numbers = units.numbers
+        self._maps = {name: self._take(array, name) for name, array in units.maps.items()}
         if mask is not None:
-            self._masks.append(self._take(as_array(mask, "mask"), "mask"))
+            self._masks.append(self._take(mask, "mask"))
 
-    def _take(self, array: NDArray[Any], name: str) -> NDArray[Any]:
+    def _take(self, value: Any, name: str) -> NDArray[Any]:
+        array = as_array(value, name)
+        if name in ("gain", "offset") and np.ma.isMaskedArray(array):  # what lies under its mask is no unit
+            array = nan_where_masked(array)
         data = self.layout.arrange(np.asarray(array), name)
         if np.ma.getmask(array) is not np.ma.nomask:
             self._masks.append(self.layout.arrange(np.ma.getmask(array), name))
         return data
 
-    def read(self, tile: Tile) -> tuple[Plane, Plane]:
-        """Return new copies of the values and the exposure of `tile`, both zero where a pixel is missing."""
-        values, exposure = (
-            np.array(array[tile.key], np.float64, order="C") for array in (self._counts, self._exposure)
-        )
-        missing = np.isnan(values) | np.isnan(exposure) | (exposure == 0)
+    def read(self, tile: Tile) -> Reading:
+        """Return a checked copy of `tile`."""
+
+        def copy(array: NDArray[Any]) -> Plane:
+            return np.array(array[tile.key], np.float64, order="C")
+
+        values, exposure = copy(self._counts), copy(self._exposure)
+        maps = {name: copy(array) for name, array in self._maps.items()}
+        missing = exposure == 0
+        for plane in (values, exposure, *maps.values()):
+            missing |= np.isnan(plane)
         for mask in self._masks:
             missing |= mask[tile.key] != 0
         exposure[missing] = 0
@@ -137,4 +127,18 @@ class Images:
         values[missing] = exposure[missing] = 0
         if np.isinf(values).any():
             raise ValueError("counts holds infinite values: set them to NaN or mask them, to be filled in")
-        return values, exposure
+        for name, plane in maps.items():
+            _complete_map(plane, name, missing)
+        return Reading(values, exposure, **self._numbers, **maps)
+
+
+def _complete_map(plane: Plane, name: str, missing: NDArray[np.bool_]) -> None:
+    """Check a map of gain or offset, and give the typical value to missing pixels that have none."""
+    usable = np.isfinite(plane) & (plane > 0 if name == "gain" else True)
+    if not (usable | missing).all():
+        raise ValueError(
+            f"{name} must be finite{' and positive' * (name == 'gain')}, but its map holds "
+            f"{plane[~usable & ~missing][0]:g}: mask those pixels, or set them to NaN, to be filled in"
+        )
+    if not usable.all():
+        plane[~usable] = np.median(plane[usable]) if usable.any() else getattr(PHOTONS, name)

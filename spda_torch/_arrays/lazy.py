@@ -9,13 +9,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._extras import require
+from .conversion import as_array, check_dtype, is_dask, result_dtype
 from .device import choose_device
-from .engine import Job, run_tiles
-from .images import Images, Layout, as_array, check_dtype, is_instance, result_dtype
+from .engine import Job, denoise_tiles
+from .images import Images, Layout
 from .tiles import Span, grid, spans
+from .units import Units
 
 
-def run_lazily(job: Job, counts: Any, channel_axis: int | None, mask: Any, exposure: Any) -> Any:
+def denoise_lazily(
+    job: Job, counts: Any, channel_axis: int | None, mask: Any, exposure: Any, units: Units
+) -> Any:
     """Build the graph that denoises `counts`, chunked as they are. No value is read."""
     da = require("dask.array", "dask", "denoising a Dask array")
     if any(math.isnan(length) for length in counts.shape):
@@ -38,7 +42,7 @@ def run_lazily(job: Job, counts: Any, channel_axis: int | None, mask: Any, expos
         return da.overlap.overlap(array, depth, "none", allow_rechunk=False) if depth else array
 
     def tiled(array: Any, name: str) -> Any:
-        if not is_instance(array, "dask.array", "Array"):
+        if not is_dask(array):
             array = da.from_array(as_array(array, name), asarray=False)
         check_dtype(array.dtype, name)
         plain = array.dtype if name == "mask" else np.result_type(array.dtype, np.float32)
@@ -49,10 +53,12 @@ def run_lazily(job: Job, counts: Any, channel_axis: int | None, mask: Any, expos
         array = array.rechunk([1 if size == 1 else c for size, c in zip(array.shape, chunks, strict=True)])
         return widen(da.broadcast_to(array, layout.shape, chunks), job.tiling.overlap // 2)
 
-    given = {"counts": counts, "mask": mask, "exposure": exposure}
+    given = {"counts": counts, "mask": mask, "exposure": exposure, **units.maps}
     inputs = {name: tiled(array, name) for name, array in given.items() if array is not None}
     meta = np.empty((0,) * counts.ndim, dtype)
-    solve = partial(_solve, replace(job, progress=False), tuple(inputs), rows, columns, dtype)
+    solve = partial(
+        _solve, replace(job, progress=False), units.numbers, tuple(inputs), rows, columns, counts.dtype
+    )
     weighted = da.map_blocks(solve, *inputs.values(), meta=meta)
     blended = widen(weighted, job.tiling.overlap).map_blocks(partial(_blend, axes), chunks=chunks, meta=meta)
     return layout.put_back(blended).rechunk(counts.chunks)
@@ -65,18 +71,22 @@ def _unmask(block: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 def _solve(
     job: Job,
+    numbers: dict[str, float],
     names: tuple[str, ...],
     rows: list[Span],
     columns: list[Span],
-    dtype: type,
+    stored_dtype: np.dtype[Any],
     *blocks: NDArray[Any],
     block_id: tuple[int, ...],
 ) -> NDArray[Any]:
     arrays: dict[str, Any] = dict(zip(names, blocks, strict=True))
-    images = Images(channel_axis=0 if len(block_id) > 2 else None, **arrays)
+    units = Units(**numbers, **{name: arrays.pop(name) for name in ("gain", "offset") if name in arrays})
+    images = Images(
+        channel_axis=0 if len(block_id) > 2 else None, units=units, stored_dtype=stored_dtype, **arrays
+    )
     row, column = (s._replace(start=0, stop=s.size) for s in (rows[block_id[-2]], columns[block_id[-1]]))
     tiles = list(grid(images.shape[:-2], [row], [column]))
-    return run_tiles(job, images, tiles, choose_device(job.device)).astype(dtype, copy=False)
+    return denoise_tiles(job, images, tiles, choose_device(job.device))
 
 
 def _blend(axes: dict[int, list[Span]], block: NDArray[Any], block_id: tuple[int, ...]) -> NDArray[Any]:

@@ -10,12 +10,12 @@ from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
 from .device import Device, choose_device
-from .engine import Job, Tiling, check_seed, compute, run
+from .engine import Job, Tiling, check_seed, compute, denoise_images
 from .images import Images
 from .samples import sample
 from .solvers import Frozen, Learning, Preset
-from .state import State, copy_to_cpu, decode, encode
-from .units import Units
+from .state import ModuleState, copy_to_cpu, decode, encode
+from .units import NumberOrMap, Units
 
 _CROP_SIDE = 256
 
@@ -29,6 +29,7 @@ class SPDA(nn.Module):
     ----------
     preset, gain, offset, dictionary, seed
         As for `denoise`. They are saved in the ``state_dict``, and replaced when one is loaded.
+        Maps of gain and offset are copied, and must fit every input, that of `fit` included.
     device : str or torch.device, optional
         The same as calling ``.to(device)``.
 
@@ -45,15 +46,17 @@ class SPDA(nn.Module):
         self,
         preset: Preset = "auto",
         *,
-        gain: float = 1.0,
-        offset: float = 0.0,
+        gain: NumberOrMap = 1.0,
+        offset: NumberOrMap = 0.0,
         dictionary: Any = None,
         device: Device = None,
         seed: int = 0,
     ) -> None:
         super().__init__()
         # Not in buffers, which a cast would round and whose shapes a fresh module could not know.
-        self._state = State(Learning.of(preset, dictionary), Units(gain, offset), check_seed(seed))
+        self._state = ModuleState(
+            Learning.of(preset, dictionary), Units(gain, offset).copy(), check_seed(seed)
+        )
         placement = torch.empty(0, device=choose_device("cpu" if device is None else device))
         self.register_buffer("_placement", placement, persistent=False)
 
@@ -78,8 +81,8 @@ class SPDA(nn.Module):
             raise TypeError(f"SPDA takes a tensor, not {type(counts).__name__}: use denoise for other arrays")
         learning, units, seed, recipe = self._state
         solver = learning if recipe is None else Frozen(self.settings, recipe)
-        job = Job(solver, Tiling.of(self.settings), units, self._device(counts), seed)
-        estimate = run(job, Images(counts, None, mask, exposure), counts)
+        job = Job(solver, Tiling.of(self.settings), self._device(counts), seed)
+        estimate = denoise_images(job, Images(counts, None, mask, exposure, units), counts)
         if (dtype := self._placement.dtype) == torch.float32:
             return estimate
         if estimate.abs().max() > torch.finfo(dtype).max:
@@ -105,7 +108,7 @@ class SPDA(nn.Module):
         items = images if isinstance(images, list | tuple) else [images]
         if not items:
             raise ValueError("images is empty: pass at least one image")
-        sources = [(Images(item, None, mask, exposure), units) for item in items]
+        sources = [Images(item, None, mask, exposure, units) for item in items]
         crops = sample(sources, _CROP_SIDE, seed, check=True)
         options = Options(seed=seed, shared=True)
         recipe = compute(learning.restore, crops, self._device(items[0]), options)[2]
@@ -134,7 +137,10 @@ class SPDA(nn.Module):
         super().__setstate__({**state, "_state": decode(stored)})
 
     def extra_repr(self) -> str:
-        return f"gain={self._state.units.gain:g}, offset={self._state.units.offset:g}, fitted={self.fitted}"
+        units = self._state.units
+        shown = {name: f"{number:g}" for name, number in units.numbers.items()}
+        shown |= {name: f"map {list(array.shape)}" for name, array in units.maps.items()}
+        return f"gain={shown['gain']}, offset={shown['offset']}, fitted={self.fitted}"
 
 
 # A pickle names its class by this, so it must be a name that will not move.

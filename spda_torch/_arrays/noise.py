@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from skimage.measure import block_reduce
 
-from .images import Plane
+from .conversion import Plane
 
 _CELL = 8
 

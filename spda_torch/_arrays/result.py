@@ -5,7 +5,7 @@ from typing import Any
 
 from .._algorithm.results import Fit
 from .._algorithm.settings import AutoSettings, Settings
-from .engine import Record
+from .engine import TileFit
 from .images import Layout
 
 
@@ -40,7 +40,7 @@ class Result:
 
 
 def summarise(
-    estimate: Any, settings: Settings | AutoSettings, records: list[Record], layout: Layout
+    estimate: Any, settings: Settings | AutoSettings, records: list[TileFit], layout: Layout
 ) -> Result:
     records = sorted(records, key=lambda record: record.tile)
     labels = dict.fromkeys(label for record in records for label in record.fit.scales)

@@ -1,6 +1,6 @@
 """The stored form of a module: plain values and tensors, which load with ``weights_only=True``."""
 
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +11,12 @@ from .engine import check_seed
 from .solvers import Learning
 from .units import Units
 
-FORMAT_VERSION = 1
+# Format 2 adds maps of gain and offset. A state without them is written as 1, which every release reads.
+_PLAIN_FORMAT, _FORMAT_WITH_MAPS = 1, 2
 _KINDS = {kind.__name__: kind for kind in (Settings, AutoSettings, WienerStep)}
 
 
-class State(NamedTuple):
+class ModuleState(NamedTuple):
     """All that decides a module's output."""
 
     learning: Learning
@@ -24,28 +25,32 @@ class State(NamedTuple):
     recipe: Recipe | None = None
 
 
-def encode(state: State) -> dict[str, Any]:
+def encode(state: ModuleState) -> dict[str, Any]:
     """Store the settings by value, not by a preset's name: presets may change between releases."""
     atoms = state.learning.atoms
+    maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": _FORMAT_WITH_MAPS if maps else _PLAIN_FORMAT,
         "settings": _encode_settings(state.learning.settings),
         "dictionary": None if atoms is None else torch.from_numpy(atoms.copy()),
-        "units": asdict(state.units),
+        "units": state.units.numbers,
+        **({"maps": maps} if maps else {}),
         "seed": state.seed,
         "recipe": None if state.recipe is None else copy_to_cpu(state.recipe.tensors),
     }
 
 
-def decode(stored: Any) -> State:
+def decode(stored: Any) -> ModuleState:
     try:
-        if (version := stored["format_version"]) != FORMAT_VERSION:
+        if (version := stored["format_version"]) not in (_PLAIN_FORMAT, _FORMAT_WITH_MAPS):
             raise ValueError(
-                f"this SPDA state has format {version}, not {FORMAT_VERSION}: upgrade spda-torch"
+                f"this SPDA state has format {version}, and {_FORMAT_WITH_MAPS} is the latest known here: "
+                "upgrade spda-torch"
             )
-        return State(
+        maps = stored["maps"] if version == _FORMAT_WITH_MAPS else {}
+        return ModuleState(
             Learning.of(_decode_settings(stored["settings"]), stored["dictionary"]),
-            Units(**stored["units"]),
+            Units(**stored["units"], **maps).copy(),
             check_seed(stored["seed"]),
             None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"])),
         )

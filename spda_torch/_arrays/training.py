@@ -10,12 +10,13 @@ from .._algorithm.settings import Settings
 from .._algorithm.spda.dictionary_file import check_atoms
 from .._algorithm.spda.scale import Options
 from .._algorithm.spda.training import train
+from .conversion import as_array, check_number
 from .device import Device, choose_device
 from .engine import compute, progress_bar
-from .images import Images, as_array
+from .images import Images
 from .samples import sample
 from .tiles import cover
-from .units import Units, check_number
+from .units import Units
 
 _CROP_SIDE = 128
 
@@ -68,7 +69,7 @@ def train_dictionary(
     return check_atoms(atoms)
 
 
-def _source(image: Any, number: int, size: int, peak: float | None) -> tuple[Images, Units]:
+def _source(image: Any, number: int, size: int, peak: float | None) -> Images:
     array = as_array(image, f"image {number}")
     if array.ndim != 2 or min(array.shape) < size:
         raise ValueError(
@@ -77,6 +78,6 @@ def _source(image: Any, number: int, size: int, peak: float | None) -> tuple[Ima
         )
     images = Images(array)
     if peak is None:
-        return images, Units()
-    brightest = max(images.read(tile)[0].max() for tile in cover(images.shape, 1024))
-    return images, Units(gain=brightest / peak if brightest > 0 else 1.0)
+        return images
+    brightest = max(images.read(tile).values.max() for tile in cover(images.shape, 1024))
+    return Images(array, units=Units(gain=brightest / peak)) if brightest > 0 else images

@@ -9,7 +9,6 @@ import spda_torch
 from spda_torch import denoise, denoise_detailed, train_dictionary
 from spda_torch._arrays import samples
 from spda_torch._arrays.images import Images
-from spda_torch._arrays.units import Units
 
 
 def test_the_detailed_result_holds_the_same_estimate(counts, scene):
@@ -65,7 +64,7 @@ def test_training_scales_clean_images_of_any_sizes_to_the_peak(scene):
 
 
 def test_learning_reads_a_bounded_sample_from_all_the_images():
-    sources = [(Images(np.broadcast_to(level, (3000, 2000))), Units()) for level in (1, 2, 3)]
+    sources = [Images(np.broadcast_to(level, (3000, 2000))) for level in (1, 2, 3)]
     crops = samples.sample(sources, 128, seed=0, check=True)
     assert samples.MOST_PIXELS / 2 < sum(crop.counts.size for crop in crops) <= samples.MOST_PIXELS
     assert {crop.counts.mean() for crop in crops} == {1, 2, 3}
