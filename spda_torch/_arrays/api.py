@@ -114,7 +114,8 @@ def denoise(
     Warns
     -----
     DataWarning
-        If the data is plainly not photon counts, or an image or tile has no observed pixel.
+        If the data is plainly not photon counts, holds a detector's flag value, or has pixels far below
+        the offset, which are treated as missing; or if an image or tile has no observed pixel.
 
     Notes
     -----

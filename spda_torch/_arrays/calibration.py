@@ -1,19 +1,24 @@
 """Gain and offset from the way noise grows with brightness."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import siegelslopes
 
 from .conversion import Plane
-from .images import Images
+from .defects import below_the_dark, flag_value
+from .images import Images, Reading
 from .noise import Cells, measure
 from .tiles import cover
+from .warning import warn
 
 _TILE_SIDE = 256
 _MOST_PIXELS = 2**22
 _LEAST_CELLS = 16
+_AGREEMENT = 0.2  # relative; texture moves an estimate by about half of this
+_DEAD_PHOTONS = 4  # below the offset, which is itself only an estimate
 _REMEDY = "pass images with smooth areas both dark and bright, or use the detector's own calibration"
 
 
@@ -38,8 +43,8 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     Parameters
     ----------
     counts : array or Tensor, [..., height, width]
-        An image, or a stack from one detector. NaN and masked values are left out. At most about four
-        million pixels are read.
+        An image, or a stack from one detector. NaN, masked values and a detector's flag values are left
+        out. At most about four million pixels are read.
     channel_axis : int, optional
         As for `denoise`. All channels are taken to share one calibration.
 
@@ -52,6 +57,11 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     ValueError
         If the images are too small, too even or too detailed to tell.
 
+    Warns
+    -----
+    DataWarning
+        If zero padding or dead pixels were left out.
+
     Notes
     -----
     Read noise and offset move that line in the same way, so they cannot be told apart: the offset
@@ -62,7 +72,51 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     images = Images(counts, channel_axis)
     tiles = list(cover(images.shape, _TILE_SIDE))
     chosen = np.random.default_rng(0).permutation(len(tiles))[: _MOST_PIXELS // math.prod(tiles[0].shape)]
-    cells = Cells(*np.concatenate([measure(*images.read(tiles[place])[:2]) for place in chosen], axis=1))
+    readings = [images.read(tiles[place]) for place in chosen]
+    for reading in readings:
+        if (flag := flag_value(reading)) is not None:
+            reading.exposure[reading.values >= flag] = 0
+    dead = below_the_dark(readings)
+    below = np.concatenate([r.values[marked] for r, marked in zip(readings, dead, strict=True)])
+    live = [r._replace(exposure=r.exposure * ~marked) for r, marked in zip(readings, dead, strict=True)]
+    if len(below) and (counter := _as_counter(readings, live)):
+        return counter
+    found = _calibrate(live)
+    if ((below == 0) | (below < found.offset - _DEAD_PHOTONS * found.gain)).any():
+        warn(
+            "some pixels lie far below the darkest part of the image, as zero padding and dead pixels do, so "
+            "they were left out of the calibration: crop them or set them to NaN to confirm it"
+        )
+    return found
+
+
+def _as_counter(readings: list[Reading], live: list[Reading]) -> Calibration | None:
+    """Calibrate from every pixel if the detector counts photons, for then black areas are honestly constant.
+
+    It does if its values come in steps of the gain, and the `live` pixels alone tell no other story.
+    """
+    try:
+        found = _calibrate(readings)
+    except ValueError:
+        return None
+    levels = np.unique(_observed(readings))
+    if not math.isclose(found.gain, np.diff(levels).min(), rel_tol=_AGREEMENT):
+        return None
+    with suppress(ValueError):
+        alone, dim = _calibrate(live), np.quantile(_observed(live), 0.1)
+        gains = found.gain, alone.gain
+        variances = found.gain * (dim - found.offset), alone.gain * (dim - alone.offset)
+        if not all(math.isclose(*pair, rel_tol=_AGREEMENT) for pair in (gains, variances)):
+            return None
+    return found if found.offset < levels[0] + _DEAD_PHOTONS * found.gain else None
+
+
+def _observed(readings: list[Reading]) -> Plane:
+    return np.concatenate([reading.values[reading.exposure > 0] for reading in readings])
+
+
+def _calibrate(readings: list[Reading]) -> Calibration:
+    cells = Cells(*np.concatenate([measure(r.values, r.exposure) for r in readings], axis=1))
     if len(cells.mean) < _LEAST_CELLS:
         raise ValueError("too few observed pixels to calibrate from: pass at least 32x32")
     # A cell's mean of 64 pixels varies by about a 50th of the variance from noise alone.

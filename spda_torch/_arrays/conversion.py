@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._limits import check_size
 
 Plane = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
 
 def is_dask(value: object) -> bool:

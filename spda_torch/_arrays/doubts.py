@@ -4,23 +4,88 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from .defects import flag_value
+from .images import Reading
 from .noise import dispersion
-from .photons import ROUNDING, Photons
+from .photons import ROUNDING, Photons, to_photons
+from .steps import Levels
 from .units import CALIBRATE
 from .warning import warn
 
+# The chance that honest counts are all multiples of a step. A call may have a million tiles.
+_FALSE_ALARMS_A_CALL, _FALSE_ALARMS_A_TILE = 1e-4, 1e-10
+_UNLIKE_ONE = 1.5  # the factor by which a step must differ from a photon to harm the result
 
-def report_doubts(tiles: Iterable[Photons]) -> None:
-    """Warn once of each doubt that any of `tiles` raises."""
-    for message in dict.fromkeys(doubt(photons) for photons in tiles):
-        if message:
-            warn(message)
+_DEAD = (
+    "some pixels lie too far below the offset to be read noise, as zero padding and dead pixels do, so they "
+    "are treated as missing and filled in: mask them to confirm it, or check the offset"
+)
 
 
-def doubt(photons: Photons) -> str | None:
-    """Say why `photons` cannot be what they are taken for, if that is plain."""
-    if not photons.scale:
-        return "an image, or a whole tile of one, has no observed pixel: it is returned as zero photons"
+def report_doubts(readings: Iterable[Reading]) -> None:
+    """Warn once of each doubt that any of `readings` raises. Values that cannot be converted are errors."""
+    for message in find_doubts(readings):
+        warn(message)
+
+
+def find_doubts(readings: Iterable[Reading]) -> list[str]:
+    """Say what is plainly wrong with the tiles of one call."""
+    defects: dict[str | None, None] = {}
+    noises: dict[str | None, None] = {}
+    steps, pooled = None, Levels(np.empty(0), 0)
+    for reading in readings:
+        photons = to_photons(reading)
+        measured = photons.exposure > 0
+        if (measured != (reading.exposure > 0)).any():
+            defects[_DEAD] = None
+        if (flag := flag_value(reading)) is not None:
+            defects[_flagged(flag)] = None
+            measured &= reading.values < flag
+        if not photons.scale:
+            defects[
+                "an image, or a whole tile of one, has no observed pixel: it is returned as zero photons"
+            ] = None
+            continue
+        noises[_wrong_noise(photons)] = None
+        levels = Levels.of(reading.values, measured)
+        steps = steps or _wrong_step(levels, reading, _FALSE_ALARMS_A_TILE)
+        pooled = pooled.joined(levels)  # each frame of a sparse stack may hold too few photons to tell
+    if pooled.witnesses:
+        steps = steps or _wrong_step(pooled, reading, _FALSE_ALARMS_A_CALL)
+    # A step explains the noise, and names the remedy more exactly.
+    return [message for message in (*defects, *([steps] if steps else noises)) if message]
+
+
+def _flagged(least: float) -> str:
+    return (
+        f"some pixels hold {least + 1:.0f}, the largest integer of a dtype, with which detectors flag gaps "
+        f"and bad or saturated pixels; it is taken as counts: pass mask=counts >= {least:.0f} (or --mask) "
+        "to have them filled in"
+    )
+
+
+def _wrong_step(levels: Levels, reading: Reading, false_alarms: float) -> str | None:
+    if np.ndim(reading.gain) or (step := levels.step(reading.stored_dtype, false_alarms)) is None:
+        return None
+    if reading.gain != 1:
+        # A calibrated camera may digitise in steps of any size. It does not rest exactly on its offset.
+        counting = np.all(reading.offset == levels.values[0]) and step != 1
+        if not counting or step / reading.gain < _UNLIKE_ONE:
+            return None
+    elif step < 1 / _UNLIKE_ONE and (levels.values[-1] <= 1 or levels.values[0] < np.max(reading.offset)):
+        return None  # scaled to 0..1, which has its own warning, or read noise that was rounded
+    if 1 / _UNLIKE_ONE <= step / reading.gain < _UNLIKE_ONE:
+        return None
+    harm = "more variance than mean, so noise will remain"
+    if step < reading.gain:
+        harm = "less variance than mean, so detail will be lost"
+    return (
+        f"the values all differ by multiples of {step:.6g}, as bit-shifted or rescaled counts do; such data "
+        f"has {harm}: pass gain={step:.6g} if that is one photon, or else {CALIBRATE}"
+    )
+
+
+def _wrong_noise(photons: Photons) -> str | None:
     counts = photons.counts[photons.exposure > 0]
     if (
         np.any(photons.offset)

@@ -28,6 +28,8 @@ from .tiles import Tile, cover
 
 _T = TypeVar("_T")
 
+_FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades alone can shift
+
 
 class Tiling(NamedTuple):
     side: int
@@ -88,7 +90,7 @@ def denoise_tiles(
 ) -> NDArray[Any]:
     """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given."""
     # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
-    report_doubts(to_photons(images.read(tile)) for tile in tiles)
+    report_doubts(images.read(tile) for tile in tiles)
     estimate = np.zeros(images.layout.given, images.dtype)
     arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
@@ -101,8 +103,7 @@ def denoise_tiles(
                 weights, rate = tile.weights(), rates[place].astype(np.float64)
                 flux = max(float((weights * photons.counts).sum()), 0)
                 if tile.blended or photons.pedestal:
-                    # Cross-fading and negative values would each shift the flux a little.
-                    rate *= flux / ((weights * photons.exposure * rate).sum() or 1)
+                    rate *= _flux_correction(flux, float((weights * photons.exposure * rate).sum()))
                 arranged[tile.key] += _finite(weights * photons.to_units(rate), images.dtype)
                 if tile_fits is not None and fits:
                     tile_fits.append(TileFit(tile, fits[place], flux))
@@ -161,6 +162,16 @@ def _solve(
         return np.zeros((len(batch), *batch[0].counts.shape)), []
     rates, fits = compute(job.solver, batch, device, options)
     return rates.numpy(force=True), fits
+
+
+def _flux_correction(counted: float, predicted: float) -> float:
+    """Return the factor that undoes the small shift in a tile's flux from cross-fading or negative values.
+
+    A shift beyond the photon noise has another cause, such as a bright source that the fade cuts through.
+    That is local, and the neighbouring tile makes up for it: one factor would spread it over the tile.
+    """
+    within_noise = abs(counted - predicted) <= _FLUX_DEVIATIONS * math.sqrt(counted + 1)
+    return counted / predicted if within_noise and predicted > 0 else 1.0
 
 
 def _finite(values: Plane, dtype: type[np.floating[Any]]) -> Plane:

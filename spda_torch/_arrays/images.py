@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .conversion import Plane, as_array, nan_where_masked, result_dtype
+from .conversion import Flags, Plane, as_array, nan_where_masked, result_dtype
 from .tiles import Tile
 from .units import PHOTONS, Units
 
@@ -69,6 +69,7 @@ class Reading(NamedTuple):
     exposure: Plane  # the same
     gain: Plane | float = 1.0
     offset: Plane | float = 0.0
+    stored_dtype: np.dtype[Any] = np.dtype(np.float64)
 
 
 class Images:
@@ -129,10 +130,10 @@ class Images:
             raise ValueError("counts holds infinite values: set them to NaN or mask them, to be filled in")
         for name, plane in maps.items():
             _complete_map(plane, name, missing)
-        return Reading(values, exposure, **self._numbers, **maps)
+        return Reading(values, exposure, stored_dtype=self.stored_dtype, **self._numbers, **maps)
 
 
-def _complete_map(plane: Plane, name: str, missing: NDArray[np.bool_]) -> None:
+def _complete_map(plane: Plane, name: str, missing: Flags) -> None:
     """Check a map of gain or offset, and give the typical value to missing pixels that have none."""
     usable = np.isfinite(plane) & (plane > 0 if name == "gain" else True)
     if not (usable | missing).all():

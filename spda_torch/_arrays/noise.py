@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from skimage.measure import block_reduce
 
-from .conversion import Plane
+from .conversion import Flags, Plane
+from .defects import hot_pixels
 
 _CELL = 8
 
@@ -38,7 +38,7 @@ def _corners(image: Plane, step: int) -> list[Plane]:
     return [image[y : y + height, x : x + width] for y in (0, step) for x in (0, step)]
 
 
-def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, NDArray[np.bool_]]:
+def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, Flags]:
     """Return the squared diagonal difference of each square of pixels, and whether all four were seen."""
     (a, b, c, d), (p, q, r, s) = _corners(values, step), _corners(exposure, step)
     expected = (a + b + c + d) * (p - q - r + s) / np.maximum(p + q + r + s, 1e-300)  # of uneven exposure
@@ -47,13 +47,14 @@ def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, NDArray
 
 def read_variance(photons: Plane, exposure: Plane) -> float:
     """Estimate the variance that `photons`, some of them negative, have beyond their mean."""
-    mean, variance, _ = measure(photons, exposure)
+    mean, variance, _ = measure(photons, exposure * ~hot_pixels(photons, exposure > 0))
     if not len(mean):
         return float(np.mean(photons[photons < 0] ** 2))
     excess = float(np.median((variance - mean)[mean <= np.quantile(mean, 0.25)]))
-    for _ in range(3):  # dark cells tell the most, and cells full of detail nothing
+    for _ in range(3):  # dark cells tell the most; those full of detail, or saturated, tell nothing
         expected = np.maximum(mean + excess, max(excess / 2, 1e-3))
-        weights = np.where(variance < 3 * expected, 1, 1e-9) / np.maximum(expected, variance / 3) ** 2
+        plausible = (variance < 3 * expected) & (variance > mean / 4)
+        weights = np.where(plausible, 1, 1e-9) / np.maximum(expected, variance / 3) ** 2
         excess = float(np.average(variance - mean, weights=weights))
     return max(excess, 0.0)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .conversion import Plane
+from .defects import dead_pixels
 from .images import Reading
 from .noise import read_variance
 from .units import CALIBRATE
@@ -36,12 +37,14 @@ class Photons(NamedTuple):
 
 
 def to_photons(reading: Reading) -> Photons:
-    values, exposure, gain, offset = reading
+    """Convert a tile, whose dead pixels become missing ones."""
+    values, exposure, gain, offset, _ = reading
     if not np.any(offset) and values.min() < 0:
         raise ValueError(
             f"counts holds negative values (down to {values.min():g}), which photon counts cannot: "
             f"use the data before background subtraction, mask them or, for read noise, {CALIBRATE}"
         )
+    exposure = np.where(dead_pixels(reading), 0, exposure)
     observed = exposure > 0
     counts = np.where(observed, (values - offset) / gain, 0)
     if not observed.any():

@@ -6,7 +6,7 @@ from statistics import median_high
 import numpy as np
 
 from .doubts import report_doubts
-from .images import Images
+from .images import Images, Reading
 from .photons import Photons, to_photons
 from .tiles import Span, grid
 
@@ -25,18 +25,21 @@ def sample(sources: Sequence[Images], side: int, seed: int, check: bool) -> list
         for images in sources
         for tile in grid(images.shape[:-2], _crops(images.shape[-2], height), _crops(images.shape[-1], width))
     ]
-    crops = []
+    crops: list[Photons] = []
+    readings: list[Reading] = []  # with those that are all dead pixels, to warn of them
     for place in np.random.default_rng(seed).permutation(len(places)):
         images, tile = places[place]
-        photons = to_photons(images.read(tile))
+        photons = to_photons(reading := images.read(tile))
         if photons.scale:
             crops.append(photons)
+        if reading.exposure.any() and len(readings) * height * width < MOST_PIXELS:
+            readings.append(reading)
         if (len(crops) + 1) * height * width > MOST_PIXELS:
             break
     if not any(photons.counts.any() for photons in crops):
         raise ValueError("the images hold no photons to learn from: pass some that are not empty or masked")
     if check:
-        report_doubts(crops)
+        report_doubts(readings)
     return [_padded(photons, height, width) for photons in crops]
 
 

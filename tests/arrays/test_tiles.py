@@ -4,12 +4,15 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import torch
 from numpy.testing import assert_allclose
+from scipy.ndimage import uniform_filter
 
 from spda_torch import DataWarning, denoise, denoise_detailed
 from spda_torch._arrays.api import denoise_with
 from spda_torch._arrays.engine import Job, Tiling
 from spda_torch._arrays.tiles import cover, spans
+from spda_torch._arrays.units import Units
 
 
 def unchanged(photons, exposure, options):
@@ -90,3 +93,20 @@ def test_a_memory_mapped_image_is_never_loaded_whole(tmp_path, random):
     finally:
         tracemalloc.stop()
     assert peak - estimate.nbytes < counts.nbytes / 2
+
+
+def spreading(photons, exposure, options):
+    """Smooth over 3x3 pixels, so that flux crosses the fades but no damage goes far."""
+    return torch.from_numpy(uniform_filter(photons.double().numpy(), (1, 3, 3))), []
+
+
+@pytest.mark.parametrize("noise", [0, 1.5])
+@pytest.mark.parametrize("column", [20, 31, 32, 33, 40, 46, 47, 48])
+def test_a_source_in_or_near_an_overlap_does_not_change_the_level_elsewhere(random, column, noise):
+    values = random.poisson(np.linspace(1, 3, 40)[:, None], (40, 80)) + random.normal(100, noise, (40, 80))
+    spoilt, job, units = values.copy(), Job(spreading, Tiling(48, 16)), Units(offset=100)
+    spoilt[8, column] = 2e8
+    before, after = (denoise_with(job, image, units=units) - 100 for image in (values, spoilt))
+    for part in np.s_[12:, :32], np.s_[12:, 32:48], np.s_[12:, 48:]:
+        assert after[part].mean() == pytest.approx(before[part].mean(), rel=0.01)
+    assert after.sum() == pytest.approx(2e8, rel=1e-3)

@@ -6,10 +6,9 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from spda_torch import DataWarning, denoise, estimate_calibration
-from spda_torch._arrays.doubts import doubt
+from spda_torch._arrays.doubts import find_doubts
 from spda_torch._arrays.images import Reading
 from spda_torch._arrays.noise import read_variance
-from spda_torch._arrays.photons import to_photons
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +76,7 @@ def test_true_counts_raise_no_doubt(random, photograph, peak):
     checks += [(x + y) % 3 == 0, random.random(x.shape) < 0.02]
     for scene in (photograph, data.grass() / 255, data.text() / 255, stars, stars + 1e-3, x % 2, *checks):
         counts = random.poisson(peak * scene).astype(float)
-        assert doubt(to_photons(Reading(counts, np.ones_like(counts)))) is None
+        assert find_doubts([Reading(counts, np.ones_like(counts))]) == []
 
 
 @pytest.mark.parametrize(("peak", "noise"), [(3, 0), (30, 0), (30, 2)])

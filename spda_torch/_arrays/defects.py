@@ -1,0 +1,126 @@
+"""Finding values that are not measurements: padding, dead and hot pixels, and a detector's flags."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .conversion import Flags, Plane
+from .images import Reading
+
+_CELL = 8
+_DEVIATION_PER_MAD = 1.4826  # for Gaussian noise
+_FAR = 8  # deviations; more than a Gaussian would need, since some pixels of a camera are noisier than most
+_LEAST_DEVIATION = 0.5  # of a photon or a stored unit: the median deviation of sparse whole numbers is zero
+# A smaller offset is no camera's dark level, and honest values may reach zero.
+_LEAST_DARK_UNITS, _LEAST_DARK_PHOTONS = 4, 2
+_PILE = 20  # times as many pixels near zero as just above it, which no clipped noise leaves
+_COMMON_FLAGS = (2**16 - 1, 2**31 - 1, 2**32 - 1)
+
+
+class Noise(NamedTuple):
+    """A level, and the standard deviation about it."""
+
+    level: float
+    deviation: float
+
+    @property
+    def floor(self) -> float:
+        """The value below which this noise does not reach."""
+        return self.level - _FAR * self.deviation
+
+
+def dead_pixels(reading: Reading) -> Flags:
+    """Mark the observed pixels that lie farther below the offset than read noise could take them."""
+    values, gain, observed = reading.values, reading.gain, reading.exposure > 0
+    photons = np.where(observed, (values - reading.offset) / gain, 0)
+    if photons.min() >= 0:
+        return np.zeros_like(observed)
+    dead = _near_zero(values, observed & (reading.offset >= _LEAST_DARK_PHOTONS * gain), reading.offset)
+    if photons[~dead].min(initial=0) < -_FAR * _LEAST_DEVIATION and (
+        dark := _dark_noise(photons, observed & ~dead)
+    ):
+        whole = np.array_equal(values, values.round())
+        least = _LEAST_DEVIATION * max(1.0, whole / float(np.median(gain)))
+        dead |= photons < Noise(min(dark.level, 0), max(dark.deviation, least)).floor
+    return dead
+
+
+def _near_zero(values: Plane, observed: Flags, offset: Plane | float) -> Flags:
+    """Mark raw values about zero, if a gap parts them from the rest.
+
+    This needs no measure of the read noise, which a bright scene hides.
+    """
+    judged = observed & (offset >= _LEAST_DARK_UNITS)
+    lowest = judged & (values <= offset / 4)
+    count = int(lowest.sum())
+    if count > judged.sum() / 2 and np.ptp(values[lowest]) > 0:  # an image, under too high an offset
+        return np.zeros_like(lowest)
+    near, farther = (int((judged & (values <= share * offset)).sum()) - count for share in (0.5, 0.75))
+    return lowest & (farther == 0 or count >= _PILE * (near + 1))
+
+
+def below_the_dark(readings: list[Reading]) -> list[Flags]:
+    """Mark the pixels that may be dead when the offset is unknown: the darkest areas stand in for it."""
+    measured = (_dark_noise(reading.values, reading.exposure > 0) for reading in readings)
+    darks = [dark for dark in measured if dark and dark.deviation]
+    floor = min((dark.floor for dark in darks), default=-np.inf)
+    level = min((dark.level for dark in darks), default=0.0)
+    return [
+        (r.exposure > 0) & (r.values < floor) | _near_zero(r.values, r.exposure > 0, level) for r in readings
+    ]
+
+
+def _dark_noise(values: Plane, observed: Flags) -> Noise | None:
+    """Measure the darkest quarter of the cells that vary, or return None if no cell is large enough."""
+    level, deviation = _cell_noise(values, observed)
+    if np.isnan(level).all():
+        return None
+    level, deviation = level[deviation > 0], deviation[deviation > 0]
+    if not len(level):
+        return Noise(0.0, 0.0)
+    dark = level <= np.quantile(level, 0.25)
+    return Noise(float(np.median(level[dark])), float(np.median(deviation[dark])))
+
+
+def hot_pixels(photons: Plane, observed: Flags) -> Flags:
+    """Mark the pixels that stand far above most of their cell."""
+    level, deviation = _cell_noise(photons, observed)
+    ceiling = level + _FAR * np.maximum(deviation, np.sqrt(np.maximum(level, 1)))
+    return photons > ceiling.repeat(_CELL, 0).repeat(_CELL, 1)[: photons.shape[0], : photons.shape[1]]
+
+
+def flag_value(reading: Reading) -> float | None:
+    """Return the value from which up the pixels of `reading` hold a flag rather than counts, if any do."""
+    values, dtype = reading.values, reading.stored_dtype
+    top = values.max()
+    largest = np.iinfo(dtype).max if dtype.kind in "iu" else None
+    # Some detectors mark gaps with the largest integer, and bad pixels with the one before.
+    if largest and dtype.itemsize > 1 and top >= largest - 1:
+        return largest - 1
+    # Honest counts may fill a byte, and flags outlive a cast: here only a value that stands alone is one.
+    for flag in (*_COMMON_FLAGS, *([largest] if largest else [])):
+        if top == _as_stored(flag, dtype) and not ((values > top / 2) & (values < top - 1)).any():
+            return float(top - 1)
+    return None
+
+
+def _as_stored(value: int, dtype: np.dtype[Any]) -> float:
+    return float(np.float32(value)) if dtype.kind == "f" and dtype.itemsize <= 4 else value
+
+
+def _cell_noise(values: Plane, observed: Flags) -> tuple[Plane, Plane]:
+    """Return each cell's median and robust deviation [rows, columns]; NaN if under a quarter is observed."""
+    padding = [(0, -length % _CELL) for length in values.shape]
+    padded = np.pad(np.where(observed, values, np.nan), padding, constant_values=np.nan)
+    rows, columns = (length // _CELL for length in padded.shape)
+    cells = padded.reshape(rows, _CELL, columns, _CELL).swapaxes(1, 2).reshape(rows, columns, -1)
+    level = _median(cells)
+    return level, _DEVIATION_PER_MAD * _median(np.abs(cells - level[..., None]))
+
+
+def _median(cells: NDArray[np.float64]) -> Plane:
+    """As `numpy.nanmedian` on the last axis, which is many times slower and warns of empty cells."""
+    count = (~np.isnan(cells)).sum(-1, keepdims=True)
+    middle = np.take_along_axis(np.sort(cells), count // 2, -1)
+    return np.where(count >= cells.shape[-1] / 4, middle, np.nan)[..., 0]

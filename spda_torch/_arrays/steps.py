@@ -1,0 +1,51 @@
+"""Finding that values come in steps of more or less than one, as bit-shifted or averaged counts do."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .conversion import Flags, Plane
+
+_MOST_LEVELS = 2**16
+_TOLERANCE = 0.01  # of a step
+
+
+class Levels(NamedTuple):
+    """The distinct values of some images, and how many pixels bear independent witness to them."""
+
+    values: NDArray[np.float64]  # sorted
+    witnesses: int
+
+    @classmethod
+    def of(cls, image: Plane, observed: Flags) -> "Levels":
+        values = np.unique(image[observed])
+        # A pixel that repeats its neighbour says nothing new, so a flat or drawn image has few witnesses.
+        witnesses = observed & (image > values[0] if len(values) else False)
+        witnesses[1:] &= image[1:] != image[:-1]
+        witnesses[:, 1:] &= image[:, 1:] != image[:, :-1]
+        return cls(values, int(witnesses.sum()))
+
+    def joined(self, other: "Levels") -> "Levels":
+        values = np.union1d(self.values[:_MOST_LEVELS], other.values[:_MOST_LEVELS])
+        return Levels(values, self.witnesses + other.witnesses)
+
+    def step(self, dtype: np.dtype[Any], false_alarms: float) -> float | None:
+        """Return the step between the values, if counts would fall so with a chance under `false_alarms`."""
+        if len(self.values) < 2 or (step := _common_step(self.values - self.values[0])) is None:
+            return None
+        if dtype.kind == "f" and step <= 2 * np.finfo(dtype).eps * np.abs(self.values).max():
+            return None  # the dtype's own rounding
+        # No Poisson count is a multiple of the step more often than this. One witness only sets the step.
+        chance = max(1 / step, 0.45 / math.sqrt(step)) if step >= 2 else 0.5
+        return step if chance ** max(self.witnesses - 1, 0) < false_alarms else None
+
+
+def _common_step(heights: NDArray[np.float64]) -> float | None:
+    if heights[-1] < 2**53 and np.array_equal(heights, heights.round()):
+        return float(np.gcd.reduce(heights.astype(np.int64)))
+    gaps = np.diff(heights)
+    step = heights[-1] / (gaps / gaps.min()).round().sum()  # more exact than the smallest gap itself
+    multiples = heights / step
+    return float(step) if np.abs(multiples - multiples.round()).max() < _TOLERANCE else None
