@@ -17,7 +17,8 @@ from _common import measure, photograph, print_table, psnr, run_method, sample_i
 from _stages import STAGES, Copies, Operators, by_stage, clock
 
 import spda_torch
-from spda_torch._numerics.chunks import chunk_elements, chunks, within_memory
+from spda_torch._arrays.memory import within_memory
+from spda_torch._numerics.chunks import chunk_elements, chunks
 from spda_torch._numerics.model import Poisson
 from spda_torch._numerics.patches import Block
 

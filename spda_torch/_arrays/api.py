@@ -129,7 +129,7 @@ def denoise(
     (64, 64)
     """
     solver = Learning.of(preset, dictionary)
-    job = Job(solver, Tiling.of(solver.settings), device, seed, progress)
+    job = Job(solver, Tiling.of(solver), device, seed, progress)
     return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset))
 
 
@@ -179,7 +179,7 @@ def denoise_detailed(
     if is_dask(counts):
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
     solver = Learning.of(preset, dictionary)
-    job = Job(solver, Tiling.of(solver.settings), device, seed, progress, history)
+    job = Job(solver, Tiling.of(solver), device, seed, progress, history)
     images = Images(counts, channel_axis, mask, exposure, Units(gain, offset))
     tile_fits: list[TileFit] = []
     return summarise(

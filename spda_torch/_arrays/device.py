@@ -37,6 +37,11 @@ def choose_device(device: Device, counts: object = None) -> torch.device:
     return chosen
 
 
+def expects_gpu(device: Device) -> bool:
+    """Say whether work for `device` is likely to run on a GPU, though perhaps on another machine."""
+    return torch.cuda.is_available() if (parsed := parse_device(device)) is None else parsed.type == "cuda"
+
+
 def _set_precision(backend: Any, precision: str) -> None:
     """Set a backend's precision, by inheritance if that gives the same: it then goes on inheriting."""
     backend.fp32_precision = "none"

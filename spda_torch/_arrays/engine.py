@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
 from numbers import Integral
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,27 +19,44 @@ from .._algorithm import pipeline
 from .._algorithm.results import Fit
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
-from .._numerics.chunks import within_memory
 from .conversion import Plane
 from .device import Device, choose_device, isolated, parse_device
 from .doubts import report_doubts
+from .footprint import image_bytes
 from .images import Images
+from .memory import in_batches, within_memory
 from .photons import Photons, to_photons
-from .solvers import Solver
+from .solvers import Learning, Solver
 from .tiles import Tile, cover
 
 _T = TypeVar("_T")
 
+_GPU_PIXELS = 2**23  # read at once for a GPU; they wait on the host, in a few planes of float64
+_PLAIN_BYTES = 32  # for each pixel that only waits its turn on the device
 _FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades alone can shift
 
 
 class Tiling(NamedTuple):
+    """How images are cut, and what decides the memory that a tile takes."""
+
     side: int
     overlap: int  # even, so that Dask can add half of it to each side of a chunk
+    settings: Settings | AutoSettings | None = None  # None for a solver that takes its images one by one
+    given_atoms: int = 0
 
     @classmethod
-    def of(cls, settings: Settings | AutoSettings) -> "Tiling":
-        return cls(pipeline.tile_side(settings), pipeline.TILE_OVERLAP)
+    def of(cls, learning: Learning) -> "Tiling":
+        atoms = 0 if learning.atoms is None else len(learning.atoms)
+        return cls(pipeline.tile_side(learning.settings), pipeline.TILE_OVERLAP, learning.settings, atoms)
+
+    def tile_bytes(self, shape: tuple[int, int]) -> int:
+        if self.settings is None:
+            return _PLAIN_BYTES * math.prod(shape)
+        return image_bytes(self.settings, self.given_atoms, shape)
+
+    def most_tiles(self, shape: tuple[int, int], on_gpu: bool) -> int:
+        """Return how many tiles of `shape` to read at once. The device's memory may split them further."""
+        return max(1, (_GPU_PIXELS if on_gpu else self.side**2) // math.prod(shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +96,9 @@ def denoise_images(
 ) -> Any:
     """Denoise `images` into the kind of array that `counts` is, adding to `tile_fits` if they are wanted."""
     device = choose_device(job.device, counts)
-    estimate = denoise_tiles(job, images, list(cover(images.shape, *job.tiling)), device, tile_fits)
+    estimate = denoise_tiles(
+        job, images, list(cover(images.shape, job.tiling.side, job.tiling.overlap)), device, tile_fits
+    )
     return torch.from_numpy(estimate).to(counts.device) if isinstance(counts, Tensor) else estimate
 
 
@@ -95,37 +116,25 @@ def denoise_tiles(
     arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
         options = Options(seed=job.seed, history=job.history, advance=advance)
-        for batch in _batches(job, images, tiles):
-            rates, fits = _solve(
-                job, [photons for _, photons in batch], device, options.part(len(batch) / len(tiles))
-            )
-            for place, (tile, photons) in enumerate(batch):
-                weights, rate = tile.weights(), rates[place].astype(np.float64)
-                flux = max(float((weights * photons.counts).sum()), 0)
-                if tile.blended or photons.pedestal:
-                    rate *= _flux_correction(flux, float((weights * photons.exposure * rate).sum()))
-                arranged[tile.key] += _finite(weights * photons.to_units(rate), images.dtype)
-                if tile_fits is not None and fits:
-                    tile_fits.append(TileFit(tile, fits[place], flux))
+        for tile, photons, rate, fit in _solve_tiles(job, images, tiles, device, options):
+            weights = tile.weights()
+            flux = max(float((weights * photons.counts).sum()), 0)
+            if tile.blended or photons.pedestal:
+                rate *= _flux_correction(flux, float((weights * photons.exposure * rate).sum()))
+            arranged[tile.key] += _finite(weights * photons.to_units(rate), images.dtype)
+            if tile_fits is not None and fit is not None:
+                tile_fits.append(TileFit(tile, fit, flux))
     return estimate
 
 
-def compute(
+def learn_from(
     solver: Callable[[Tensor, Tensor | None, Options], _T],
-    batch: Sequence[Photons],
+    crops: Sequence[Photons],
     device: torch.device,
     options: Options,
 ) -> _T:
-    """Call `solver` on tiles of one shape, as float32 tensors on `device`."""
-
-    def stack(planes: list[Plane]) -> Tensor:
-        return torch.from_numpy(np.stack(planes, dtype=np.float32)).to(device)
-
-    with isolated(device):
-        counts = stack([photons.counts for photons in batch])
-        even = all(photons.even for photons in batch)
-        exposure = None if even else stack([photons.exposure for photons in batch])
-        return within_memory(lambda: solver(counts, exposure, options), device)
+    """Call `solver` on all of `crops` as one batch."""
+    return within_memory(lambda: _call(solver, crops, device, options), device)
 
 
 @contextmanager
@@ -142,26 +151,56 @@ def progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
         yield advance
 
 
-def _batches(job: Job, images: Images, tiles: Iterable[Tile]) -> Iterator[list[tuple[Tile, Photons]]]:
-    """Gather tiles that take the same path through the solver, so that company changes no result."""
+def _solve_tiles(
+    job: Job, images: Images, tiles: Sequence[Tile], device: torch.device, options: Options
+) -> Iterator[tuple[Tile, Photons, Plane, Fit | None]]:
+    """Yield each tile with its photons, their estimate, and what was learnt if anything was."""
+
+    def solve(alike: list[Photons], part: slice) -> tuple[NDArray[Any], Sequence[Fit]]:
+        batch = alike[part]
+        share = options.part(len(batch) / len(tiles))
+        if not batch[0].scale:
+            share.advance(1)
+            return np.zeros((len(batch), *batch[0].counts.shape)), []
+        rates, fits = _call(job.solver, batch, device, share)
+        return rates.numpy(force=True), fits
+
+    for group in _alike_tiles(job.tiling, images, tiles, device.type == "cuda"):
+        solve_part, each = partial(solve, [p for _, p in group]), job.tiling.tile_bytes(group[0][0].shape)
+        for part, (rates, fits) in in_batches(solve_part, len(group), each, device):
+            for (tile, photons), rate, fit in zip_longest(group[part], rates, fits):
+                yield tile, photons, rate.astype(np.float64), fit
+
+
+def _alike_tiles(
+    tiling: Tiling, images: Images, tiles: Iterable[Tile], on_gpu: bool
+) -> Iterator[list[tuple[Tile, Photons]]]:
+    """Gather tiles that take the same path through the solver, so that none changes another's result."""
     waiting: dict[object, list[tuple[Tile, Photons]]] = {}
     for tile in tiles:
         photons = to_photons(images.read(tile))
         kind = (tile.shape, photons.even, photons.scale > 0)
         waiting.setdefault(kind, []).append((tile, photons))
-        if (len(waiting[kind]) + 1) * math.prod(tile.shape) > job.tiling.side**2:
+        if len(waiting[kind]) == tiling.most_tiles(tile.shape, on_gpu):
             yield waiting.pop(kind)
     yield from waiting.values()
 
 
-def _solve(
-    job: Job, batch: list[Photons], device: torch.device, options: Options
-) -> tuple[NDArray[Any], Sequence[Fit]]:
-    if not batch[0].scale:
-        options.advance(1)
-        return np.zeros((len(batch), *batch[0].counts.shape)), []
-    rates, fits = compute(job.solver, batch, device, options)
-    return rates.numpy(force=True), fits
+def _call(
+    solver: Callable[[Tensor, Tensor | None, Options], _T],
+    batch: Sequence[Photons],
+    device: torch.device,
+    options: Options,
+) -> _T:
+    """Call `solver` on tiles of one shape, as float32 tensors on `device`."""
+
+    def stack(planes: list[Plane]) -> Tensor:
+        return torch.from_numpy(np.stack(planes, dtype=np.float32)).to(device)
+
+    with isolated(device):
+        even = all(photons.even for photons in batch)
+        exposure = None if even else stack([photons.exposure for photons in batch])
+        return solver(stack([photons.counts for photons in batch]), exposure, options)
 
 
 def _flux_correction(counted: float, predicted: float) -> float:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._extras import require
 from .conversion import as_array, check_dtype, is_dask, result_dtype
-from .device import choose_device
+from .device import choose_device, expects_gpu
 from .engine import Job, denoise_tiles
 from .images import Images, Layout
 from .tiles import Span, grid, spans
@@ -26,13 +26,14 @@ def denoise_lazily(
         raise ValueError("counts has chunks of unknown size: call its compute_chunk_sizes() first")
     layout, dtype = Layout(counts.shape, channel_axis), result_dtype(counts.dtype)
     axes = {
-        counts.ndim - 2 + axis: spans(length, *job.tiling) for axis, length in enumerate(layout.shape[-2:])
+        counts.ndim - 2 + axis: spans(length, job.tiling.side, job.tiling.overlap)
+        for axis, length in enumerate(layout.shape[-2:])
     }
     rows, columns = axes.values()
-    # Small images go several to a task, to be solved as a batch.
+    # Small images go several to a task, which solves them in batches that fit its own device.
     leading = [1] * (counts.ndim - 2)
     if leading:
-        fitting = job.tiling.side**2 // (rows[-1].size * columns[-1].size)
+        fitting = job.tiling.most_tiles((rows[-1].size, columns[-1].size), expects_gpu(job.device))
         leading[-1] = min(fitting, layout.move(counts).chunksize[-3])
     cores = [tuple(s.size - (s.fade_in + s.fade_out) // 2 for s in axis) for axis in axes.values()]
     chunks = da.core.normalize_chunks((*leading, *cores), layout.shape)

@@ -10,7 +10,7 @@ from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
 from .device import Device, choose_device
-from .engine import Job, Tiling, check_seed, compute, denoise_images
+from .engine import Job, Tiling, check_seed, denoise_images, learn_from
 from .images import Images
 from .samples import sample
 from .solvers import Frozen, Learning, Preset
@@ -81,7 +81,7 @@ class SPDA(nn.Module):
             raise TypeError(f"SPDA takes a tensor, not {type(counts).__name__}: use denoise for other arrays")
         learning, units, seed, recipe = self._state
         solver = learning if recipe is None else Frozen(self.settings, recipe)
-        job = Job(solver, Tiling.of(self.settings), self._device(counts), seed)
+        job = Job(solver, Tiling.of(learning), self._device(counts), seed)
         estimate = denoise_images(job, Images(counts, None, mask, exposure, units), counts)
         if (dtype := self._placement.dtype) == torch.float32:
             return estimate
@@ -111,7 +111,7 @@ class SPDA(nn.Module):
         sources = [Images(item, None, mask, exposure, units) for item in items]
         crops = sample(sources, _CROP_SIDE, seed, check=True)
         options = Options(seed=seed, shared=True)
-        recipe = compute(learning.restore, crops, self._device(items[0]), options)[2]
+        recipe = learn_from(learning.restore, crops, self._device(items[0]), options)[2]
         self._state = self._state._replace(recipe=Recipe(copy_to_cpu(recipe.tensors)))
         return self
 

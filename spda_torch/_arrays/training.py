@@ -12,7 +12,7 @@ from .._algorithm.spda.scale import Options
 from .._algorithm.spda.training import train
 from .conversion import as_array, check_number
 from .device import Device, choose_device
-from .engine import compute, progress_bar
+from .engine import learn_from, progress_bar
 from .images import Images
 from .samples import sample
 from .tiles import cover
@@ -60,7 +60,7 @@ def train_dictionary(
         raise ValueError("images is empty: pass at least one image")
     crops = sample(sources, max(_CROP_SIDE, 4 * size), seed=0, check=peak is None)
     with progress_bar(progress) as advance:
-        atoms = compute(
+        atoms = learn_from(
             lambda photons, exposure, options: train(photons, exposure, size, options),
             crops,
             chosen,

@@ -1,19 +1,14 @@
 """Splitting a batch into pieces that suit the device, and summing pieces reproducibly."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-_T = TypeVar("_T")
-
 _CPU_ELEMENTS = 2**21  # 8 MiB of float32: a few such tensors stay in the last-level cache
-_SMALLEST_ELEMENTS = 2**16
 _THREAD_ELEMENTS = 2**15  # torch uses one more thread for each so many
-_BYTES_PER_ELEMENT = 64  # float32, with room for the dozen tensors of that size that a stage holds
 _elements: ContextVar[int] = ContextVar("chunk_elements", default=_CPU_ELEMENTS)
 
 
@@ -32,24 +27,6 @@ def chunks(count: int, elements_each: int) -> Iterator[slice]:
     pieces = -(-count // max(1, _elements.get() // max(1, elements_each)))
     for piece in range(pieces):
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
-
-
-def within_memory(job: Callable[[], _T], device: torch.device) -> _T:
-    """Run `job` with chunks sized from a GPU's free memory, halving them each time it runs out."""
-    elements = _elements.get()
-    if device.type == "cuda":
-        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-        elements = max(
-            _SMALLEST_ELEMENTS, (torch.cuda.mem_get_info(device)[0] + cached) // _BYTES_PER_ELEMENT
-        )
-    while True:
-        try:
-            with chunk_elements(elements):
-                return job()
-        except torch.cuda.OutOfMemoryError:
-            if elements <= _SMALLEST_ELEMENTS:
-                raise
-            elements //= 2
 
 
 def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Any
 
-from .._algorithm.pipeline import TILE_OVERLAP
+from .._algorithm.pipeline import TILE_OVERLAP, tile_side
 from .._arrays.api import denoise, denoise_with
 from .._arrays.conversion import check_number
 from .._arrays.device import Device
@@ -61,7 +61,9 @@ def run(
         return denoise(counts, settings, dictionary=atoms, device=device, seed=seed)
     if name == "Ans+G":
         solver = Binned(partial(gaussian_spda, settings=settings), settings.binning, settings.phases)
-        return denoise_with(Job(solver, Tiling.of(settings), device=device, seed=seed), counts)
+        return denoise_with(
+            Job(solver, Tiling(tile_side(settings), TILE_OVERLAP), device=device, seed=seed), counts
+        )
     if name.startswith("BM3D"):
         denoiser = partial(stabilised, denoiser=partial(bm3d, classic=name == "BM3D-classic"))
     else:

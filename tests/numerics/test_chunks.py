@@ -1,16 +1,14 @@
-"""Chunks: their size changes no result, and it shrinks when memory runs out."""
+"""Chunks: their size changes no result."""
 
 import pytest
 import torch
 from torch.testing import assert_close
 
-from spda_torch._numerics.chunks import accumulate, chunk_elements, chunks, within_memory
+from spda_torch._numerics.chunks import accumulate, chunk_elements, chunks
 from spda_torch._numerics.learning import learn
 from spda_torch._numerics.model import Poisson
 from spda_torch._numerics.pursuit import Stop, pursue
 from spda_torch._numerics.wiener import nearest_patches, wiener_filter
-
-CPU = torch.device("cpu")
 
 
 @pytest.mark.parametrize(
@@ -35,34 +33,6 @@ def test_the_chunk_size_changes_no_result(observed, groups, dictionary, normal, 
     whole = run()
     with chunk_elements(elements):
         assert_close(run(), whole, atol=1e-10, rtol=0)
-
-
-def test_chunks_halve_until_the_job_fits_and_are_then_restored():
-    pieces = []
-
-    def job():
-        pieces.append(len(list(chunks(1024, 2**10))))
-        if len(pieces) < 3:
-            raise torch.cuda.OutOfMemoryError
-        return "done"
-
-    with chunk_elements(2**20):
-        assert within_memory(job, CPU) == "done"
-        job()
-    assert pieces == [1, 2, 4, 1]
-
-
-@pytest.mark.parametrize(("error", "retried"), [(torch.cuda.OutOfMemoryError, True), (RuntimeError, False)])
-def test_a_job_that_cannot_succeed_raises_its_error(error, retried):
-    tries = []
-
-    def job():
-        tries.append(None)
-        raise error("no luck")
-
-    with pytest.raises(error, match="no luck"):
-        within_memory(job, CPU)
-    assert (len(tries) > 1) == retried
 
 
 def test_accumulate_sums_repeated_rows():
