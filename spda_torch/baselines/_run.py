@@ -36,7 +36,8 @@ def run(
         One of `NAMES`. ``"I"`` to ``"V"`` are the setups of the paper's Table III, and ``"V"`` is SPDA.
         ``"BM3D"`` and ``"BM3D-classic"`` need the ``benchmark`` extra.
     counts : ndarray or Tensor [..., height, width]
-        Photon counts. Leading axes are independent images.
+        Photon counts. Leading axes are independent images. NaN and masked values are missing pixels,
+        which are filled in.
     binned : bool
         Whether to sum blocks of 3x3 pixels first, and interpolate the result.
     peak : float, optional
@@ -44,7 +45,7 @@ def run(
     device : str or torch.device, optional
         As for `spda_torch.denoise`. The CUDA path has not been run on a GPU.
     seed : int
-        Of the random start of NLPCA and NLSPCA.
+        Of the random start of NLPCA and NLSPCA, and of the counts that stand in for missing pixels.
 
     Returns
     -------

@@ -15,9 +15,11 @@ from .._algorithm.settings import Settings
 from .._algorithm.spda.atoms import SHIPPED_SIZE, shipped_atoms
 from .._algorithm.spda.frames import Frame
 from .._algorithm.spda.scale import Options
+from .._arrays.conversion import Plane
 from .._extras import require
 from ._anscombe import anscombe, inverse_anscombe
 from ._gaussian import Gaussian
+from ._missing import denoise_around
 from ._nlpca import PATCH_SIZE
 
 GaussianDenoiser = Callable[[NDArray[np.float64]], Any]
@@ -36,13 +38,25 @@ class Binned:
     def __call__(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit]]:
-        if exposure is not None:
-            raise ValueError(
-                "this baseline cannot fill in missing pixels: crop them, or use spda_torch.denoise"
-            )
-        frame = Frame((photons.shape[1], photons.shape[2]), self.binning, PATCH_SIZE, 1, self.phases)
-        estimates = [self.denoiser(image[None], options.seed) for image in frame.shrink(photons[:, None])]
-        return frame.enlarge(torch.cat(estimates)).mean(1) / self.binning**2, []
+        """`exposure` only marks missing pixels here: the baselines take no exposure map."""
+        if exposure is None:
+            return torch.stack([self._whole(image, options.seed) for image in photons]), []
+        pairs = zip(photons, exposure == 0, strict=True)
+        return torch.stack([self._with_holes(image, missing, options.seed) for image, missing in pairs]), []
+
+    def _whole(self, counts: Tensor, seed: int) -> Tensor:
+        frame = Frame((counts.shape[0], counts.shape[1]), self.binning, PATCH_SIZE, 1, self.phases)
+        estimates = [self.denoiser(phase[None], seed) for phase in frame.shrink(counts[None, None])]
+        return frame.enlarge(torch.cat(estimates))[0].mean(0) / self.binning**2
+
+    def _with_holes(self, counts: Tensor, missing: Tensor, seed: int) -> Tensor:
+        def denoiser(completed: Plane) -> Plane:
+            return self._whole(torch.from_numpy(completed).to(counts), seed).numpy(force=True)
+
+        estimate = denoise_around(
+            denoiser, counts.double().numpy(force=True), missing.numpy(force=True), seed
+        )
+        return torch.from_numpy(estimate).to(counts)
 
 
 def stabilised(counts: Tensor, seed: int, denoiser: GaussianDenoiser) -> Tensor:

@@ -77,7 +77,7 @@ def test_flat_images_stay_flat(name, shape, level):
         ("III", 1, {"peak": -1}, ValueError, "positive"),
         ("NLPCA", 1, {"binned": 2}, TypeError, "True or False"),
         ("NLPCA", -1, {}, ValueError, "negative"),
-        ("Ans+G", np.nan, {}, ValueError, "missing pixels"),
+        ("Ans+G", np.inf, {}, ValueError, "infinite"),
     ],
 )
 def test_bad_input_is_named(counts, name, value, options, error, message):

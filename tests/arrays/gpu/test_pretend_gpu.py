@@ -44,7 +44,9 @@ CASES = {
     "train_dictionary": lambda d: train_dictionary([on(d, COUNTS[:12, :12])], patch_size=4, device=d),
     "fitted fast": lambda d: SPDA("fast").to(d).fit(on(d, COUNTS))(on(d, COUNTS), **GAPS),
     "fitted settings": lambda d: SPDA(SMALL, device=d).fit(COUNTS)(on(d, COUNTS), **GAPS),
-    "NLSPCA": lambda d: baselines.run("NLSPCA", on(d, COUNTS), binned=True),
+    "NLSPCA, with holes": lambda d: baselines.run(
+        "NLSPCA", on(d, np.where(GAPS["mask"], np.nan, COUNTS)), binned=True
+    ),
     "Ans+G": lambda d: baselines.run("Ans+G", on(d, COUNTS), binned=True),
 }
 
