@@ -1,7 +1,10 @@
 """Dask arrays give what arrays in memory give."""
 
+import multiprocessing
 import os
+import sys
 
+import dask
 import dask.array as da
 import distributed
 import numpy as np
@@ -94,7 +97,19 @@ def test_what_can_be_known_at_once_is_refused_at_once(cheap):
         denoise_detailed(lazy, cheap)
 
 
-def test_zarr_to_zarr_on_a_cluster_that_loses_a_worker(random, cheap, tmp_path):
+@pytest.fixture
+def quick_workers():
+    """Start workers from one fresh process that has imported torch, rather than have each import it."""
+    if sys.platform != "linux":
+        yield
+        return
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        distributed.utils.get_mp_context()  # which sets its own preloads the first time
+        multiprocessing.set_forkserver_preload(["distributed", "dask.array", "zarr", "torch", "scipy.stats"])
+        yield
+
+
+def test_zarr_to_zarr_on_a_cluster_that_loses_a_worker(random, cheap, tmp_path, quick_workers):
     counts = random.poisson(3, (3, 80, 80)).astype(np.uint16)
     source, target, died = (tmp_path / name for name in ("in.zarr", "out.zarr", "died"))
     da.from_array(counts, (1, 32, 32)).to_zarr(str(source))
