@@ -145,6 +145,12 @@ def _train_dictionary(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _doctor(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--device", help="check only this one against the CPU: cpu, cuda or cuda:N (default: every device)")
+    add("--preset", choices=PRESETS, help="check only this one (default: every preset)")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="spda", description="Recover images from very few photons. To see it work: spda demo"
@@ -156,6 +162,7 @@ def build_parser() -> argparse.ArgumentParser:
         ("calibrate", _calibrate, "estimate a camera's gain and offset from an image"),
         ("demo", _demo, "denoise a built-in image and draw the result"),
         ("train-dictionary", _train_dictionary, "train a starting dictionary on your own images"),
+        ("doctor", _doctor, "print versions and devices, and check that each device gives sound results"),
     ):
         # No abbreviations: a flag added later would break the scripts that used one.
         add_arguments(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
