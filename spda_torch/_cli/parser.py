@@ -46,7 +46,10 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--preset", choices=PRESETS, default="auto", help="default: auto")
     seed = _number(int, "a whole number from 0", -1, 2**63)
     parser.add_argument(
-        "--seed", type=seed, default=0, help="the same seed gives the same result (default: 0)"
+        "--seed",
+        type=seed,
+        default=0,
+        help="the same seed gives the same result, or nearly so on a GPU (default: 0)",
     )
 
 
