@@ -9,24 +9,25 @@ from tqdm import tqdm
 
 import spda_torch
 from spda_torch import _files as formats
-from spda_torch._cli import messages, paths
-from spda_torch._cli.job import Job, Outcome, read_map, run_job
+from spda_torch._cli import inputs, messages, paths
+from spda_torch._cli.job import Job, Outcome, run_job
 from spda_torch._extras import require
 from spda_torch._files.atomic import check_free
 
-_SIDE_FILES = ("mask", "exposure", "dictionary")
 Outcomes = Generator[tuple[Job, Outcome], None, None]
 
 
 def run(args: argparse.Namespace) -> int:
-    side_files = [path for name in _SIDE_FILES if (path := getattr(args, name))]
+    side_files = list(inputs.side_files(args).values())
     sources = paths.find_inputs(args.inputs, leave_out=side_files)
     output = paths.single_output(args)
     # What would fail for every file is reported once, before any work.
     if args.format:
         formats.check_output(Path(f"_.{args.format}"), args.dtype)
-    for name in ("mask", "exposure"):
-        read_map(name, args)
+    inputs.reading_options(args)
+    for name in inputs.side_files(args):
+        if name != "dictionary":
+            inputs.read_side_file(name, args, lazy=True)
     if args.dictionary:
         spda_torch.load_dictionary(args.dictionary)
     if args.device and not args.scheduler:  # A cluster's devices are not this machine's.
@@ -59,13 +60,14 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _plan(
-    sources: list[Path], output: Path | None, inputs: list[Path], args: argparse.Namespace
+    sources: list[Path], output: Path | None, kept: list[Path], args: argparse.Namespace
 ) -> tuple[list[Job], int]:
-    """The jobs to run, and how many sources were refused."""
+    """The jobs to run, and how many sources were refused. The files in `kept` are never overwritten."""
     jobs, refused = [], 0
     claimed: dict[str, Path] = {}
     # Resolved once: comparing every output with every input would be quadratic in a large folder.
-    by_inode = {path.stat().st_ino: path for path in inputs if path.exists()}
+    by_inode = {path.stat().st_ino: path for path in kept if path.exists()}
+    stores = [path.resolve() for path in kept if path.is_dir()]
 
     def same_inode(path: Path) -> list[Path]:
         return [by_inode[inode]] if path.exists() and (inode := path.stat().st_ino) in by_inode else []
@@ -81,7 +83,9 @@ def _plan(
                 # Without case, as on macOS and Windows.
                 if (owner := claimed.setdefault(str(file.resolve()).lower(), source)) != source:
                     raise ValueError(f"{file} is also the output of {owner}: run it apart, with another -o")
-            if args.skip_finished and target.is_file() and not same_inode(target):
+            paths.check_apart(target, stores, kept)
+            finished = target.exists() and not formats.is_folder(target) and not same_inode(target)
+            if args.skip_finished and finished:
                 if not args.quiet:
                     messages.say(f"{source}: skipped, {target} exists")
                 continue
@@ -102,7 +106,7 @@ def _here(jobs: list[Job], args: argparse.Namespace, progress: bool) -> Outcomes
 def _on_cluster(jobs: list[Job], args: argparse.Namespace) -> Outcomes:
     """Workers read and write the files themselves, so they need the same paths, made absolute."""
     distributed = require("distributed", "dask", "--scheduler")
-    shared = {name: path.absolute() for name in _SIDE_FILES if (path := getattr(args, name))}
+    shared = {name: path.absolute() for name, path in inputs.side_files(args).items()}
     options = argparse.Namespace(**{**vars(args), **shared, "inputs": None})
     try:
         client = distributed.Client(args.scheduler, set_as_default=False)
@@ -111,12 +115,9 @@ def _on_cluster(jobs: list[Job], args: argparse.Namespace) -> Outcomes:
     with client:
         if not client.nthreads():
             messages.warn(f"the cluster at {args.scheduler} has no workers yet: waiting for one")
-        futures = {}
-        for job in jobs:
-            absolute = Job(
-                job.source.absolute(), job.output.absolute(), job.preview and job.preview.absolute()
-            )
-            futures[client.submit(run_job, absolute, options, pure=False)] = job
+        futures = {
+            client.submit(run_job, job.absolute(), options, pure=False): job for job in jobs if not job.lazy
+        }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()
@@ -125,3 +126,6 @@ def _on_cluster(jobs: list[Job], args: argparse.Namespace) -> Outcomes:
             # Released at once, or the scheduler would run it again if its worker were lost.
             future.release()
             yield futures.pop(future), outcome
+        for job in jobs:
+            if job.lazy:  # Planned here, so that every worker gets some of its tiles.
+                yield job, run_job(job.absolute(), options, client=client)

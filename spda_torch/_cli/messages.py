@@ -14,16 +14,16 @@ EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, RuntimeErr
 """What bad input, a missing extra or an exhausted machine raises. Torch reports devices as RuntimeError."""
 
 
-def _emit(text: str, stream: TextIO) -> None:
-    line = re.sub(r"\s*[\x00-\x1f\x7f]\s*", " ", text).strip()
+def _emit(text: str, stream: TextIO, indent: int = 0) -> None:
+    line = "  " * indent + re.sub(r"\s*[\x00-\x1f\x7f]\s*", " ", text).strip()
     # A file's name may hold characters that the terminal's encoding lacks.
     encoding = stream.encoding or "utf-8"
     tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), file=stream)
     stream.flush()
 
 
-def say(text: str) -> None:
-    _emit(text, sys.stdout)
+def say(text: str, indent: int = 0) -> None:
+    _emit(text, sys.stdout, indent)
 
 
 def warn(text: str) -> None:

@@ -3,32 +3,16 @@
 import argparse
 import math
 from collections.abc import Callable
-from pathlib import Path
 
 from spda_torch import __version__
+from spda_torch._cli import flag_values
 from spda_torch._files import DTYPES
 
 PRESETS = ("auto", "fast", "paper", "paper-binned")
-_OUTPUT_FORMATS = ("tif", "ome.tif", "fits", "fits.gz", "png", "npy", "npz", "mrc", "h5", "mat")
-
-
-def _number(kind: type, wanted: str, low: float, high: float = math.inf) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        try:
-            if low < (value := kind(text)) < high:
-                return value
-        except ValueError:
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
-
-    return parse
-
-
-_positive = _number(float, "a positive number", 0)
-
-
-def _path(text: str) -> Path:
-    return Path(text).expanduser()
+_OUTPUT_FORMATS = (
+    *("tif", "ome.tif", "fits", "fits.gz", "png", "npy", "npz", "mrc", "h5", "mat"),
+    *("ome.zarr", "zarr", "hspy", "csv", "tsv", "txt"),
+)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -40,11 +24,61 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the axis of channels, if the file does not say (-1: last)",
     )
+    add(
+        "--image-axes",
+        type=flag_values.pair,
+        metavar="ROWS,COLUMNS",
+        help="the two axes of the image, by number or name, if not those that spda info shows",
+    )
+    add("--decimal", choices=("point", "comma"), help="the decimal mark of a text matrix, if it is in doubt")
+    add = parser.add_argument_group("event lists", "to make an image of a FITS event list").add_argument
+    add(
+        "--bin",
+        type=flag_values.positive,
+        metavar="PIXELS",
+        help="the pixel size, in the list's own sky pixels or degrees; leave it out to get a suggestion",
+    )
+    add(
+        "--energy",
+        type=flag_values.energy_range,
+        metavar="LOW:HIGH",
+        help="the energies to keep: 0.5:7keV, or with no unit for the column's own",
+    )
+    add(
+        "--energy-bins",
+        type=flag_values.energy_bins,
+        metavar="BANDS",
+        help="make a cube: 8 equal bands, 8log of equal ratio, or edges such as 0.5,1.2,2,7keV",
+    )
+    add(
+        "--region",
+        type=flag_values.region,
+        metavar="X,Y,WIDTH[,HEIGHT]",
+        help="a rectangle's centre and size, in the unit of --bin or like 148.96deg,69.68deg,2arcmin",
+    )
+    add("--columns", type=flag_values.pair, metavar="X,Y", help="the sky columns (default: X,Y or RA,DEC)")
+
+
+def _add_units(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
+    add = parser.add_argument_group("detector", "photons = (value - offset) / gain").add_argument
+    for name, wanted, low, default in (
+        ("gain", "a positive", 0, 1.0),
+        ("offset", "a finite", -math.inf, 0.0),
+    ):
+        add(
+            f"--{name}",
+            type=flag_values.number_or_file(f"{wanted} number", low),
+            default=default,
+            metavar="NUMBER|FILE",
+            help=f"one number, or a map with one for each pixel (default: {default:g})",
+        )
+        add(f"--{name}-select", metavar="NAME", help=f"as --select, for the map of {name}")
+    return add
 
 
 def _add_method(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--preset", choices=PRESETS, default="auto", help="default: auto")
-    seed = _number(int, "a whole number from 0", -1, 2**63)
+    seed = flag_values.number(int, "a whole number from 0", -1, 2**63)
     parser.add_argument(
         "--seed",
         type=seed,
@@ -65,23 +99,26 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "inputs",
         nargs="+",
-        type=_path,
+        type=flag_values.path,
         metavar="INPUT",
-        help="TIFF, FITS, PNG, NPY, NPZ, MRC, HDF5, MAT or a folder",
+        help="a file of images or events, an OME-Zarr store, or a folder of them",
     )
     add("-o", "--output", help="a file, or a folder (default: NAME_denoised.EXT beside each input)")
     _add_method(parser)
-    add("--dictionary", type=_path, metavar="FILE", help="start from one made by train-dictionary")
+    add("--dictionary", type=flag_values.path, metavar="FILE", help="start from one made by train-dictionary")
     _add_running(parser)
     _add_reading(parser)
-    add = parser.add_argument_group("detector", "photons = (value - offset) / gain").add_argument
-    add("--gain", type=_positive, default=1.0, help="default: 1")
-    add("--offset", type=_number(float, "a finite number", -math.inf), default=0.0, help="default: 0")
-    add("--mask", type=_path, metavar="FILE", help="non-zero where a pixel is missing; it is filled in")
+    add = _add_units(parser)
+    add(
+        "--mask",
+        type=flag_values.path,
+        metavar="FILE",
+        help="non-zero where a pixel is missing; it is filled in",
+    )
     add("--mask-select", metavar="NAME", help="as --select, for the mask")
     add(
         "--exposure",
-        type=_path,
+        type=flag_values.path,
         metavar="FILE",
         help="a flat field or exposure map; the result is per unit of it",
     )
@@ -91,7 +128,7 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         "--format",
         type=str.lower,
         choices=_OUTPUT_FORMATS,
-        help="default: the input's, or tif if it cannot hold the result",
+        help="default: the input's if it can hold the result, else tif, ome.tif or h5",
     )
     add(
         "--dtype",
@@ -109,20 +146,33 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "--scheduler",
         metavar="ADDRESS",
-        help="spread the files over the dask.distributed cluster at this address",
+        help="spread the files, or the tiles of an OME-Zarr, over the Dask cluster at this address",
     )
 
 
+def _info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", type=flag_values.path, metavar="FILE", help="files or folders")
+    _add_reading(parser)
+    _add_units(parser)
+
+
 def _calibrate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=_path, metavar="FILE", help="a raw image with dark and bright areas")
+    parser.add_argument(
+        "input", type=flag_values.path, metavar="FILE", help="a raw image with dark and bright areas"
+    )
     _add_reading(parser)
 
 
 def _demo(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("-o", "--output", type=_path, help="a PNG file (default: spda_demo.png, numbered if that exists)")
-    add("--peak", type=_positive, default=2.0, help="photons in the brightest pixel (default: 2)")
-    size = _number(int, "a whole number from 16 to 512", 15, 513)
+    add(
+        "-o",
+        "--output",
+        type=flag_values.path,
+        help="a PNG file (default: spda_demo.png, numbered if that exists)",
+    )
+    add("--peak", type=flag_values.positive, default=2.0, help="photons in the brightest pixel (default: 2)")
+    size = flag_values.number(int, "a whole number from 16 to 512", 15, 513)
     add("--size", type=size, default=256, help="pixels a side, 16 to 512 (default: 256)")
     _add_method(parser)
     _add_running(parser)
@@ -130,16 +180,18 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 def _train_dictionary(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", type=_path, metavar="IMAGE", help="image files or folders")
-    add("-o", "--output", type=_path, required=True, metavar="FILE", help="the dictionary, as .npz")
+    add("inputs", nargs="+", type=flag_values.path, metavar="IMAGE", help="image files or folders")
+    add(
+        "-o", "--output", type=flag_values.path, required=True, metavar="FILE", help="the dictionary, as .npz"
+    )
     add(
         "--peak",
-        type=_positive,
+        type=flag_values.positive,
         help="the images are clean: scale them to this peak (default: they are counts)",
     )
     add(
         "--patch-size",
-        type=_number(int, "a whole number from 2 to 64", 1, 65),
+        type=flag_values.number(int, "a whole number from 2 to 64", 1, 65),
         default=20,
         metavar="N",
         help="default: 20",
@@ -162,6 +214,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in (
         ("denoise", _denoise, "denoise files of photon counts"),
+        ("info", _info, "list the images in a file, and say whether they look like photon counts"),
         ("calibrate", _calibrate, "estimate a camera's gain and offset from an image"),
         ("demo", _demo, "denoise a built-in image and draw the result"),
         ("train-dictionary", _train_dictionary, "train a starting dictionary on your own images"),

@@ -20,14 +20,16 @@ def find_inputs(named: Sequence[Path], leave_out: Sequence[Path] = ()) -> list[P
     left_out = {path.resolve() for path in leave_out}
     for path in named:
         files = [path]
-        if path.is_dir():
+        if formats.is_folder(path):
             files = [
                 file
                 for file in sorted(path.iterdir())
-                if formats.suffix_of(file) and not file.is_dir() and not file.name.startswith(".")
+                if formats.suffix_of(file) and not formats.is_folder(file) and not file.name.startswith(".")
                 if not _stem(file).endswith((_OUTPUT_MARK, _OUTPUT_MARK + _PREVIEW_MARK))
                 if file.resolve() not in left_out
             ]
+            # Beside other images, a text file is more likely to be notes or a spectrum than a map.
+            files = [file for file in files if formats.format_of(file).name != "text"] or files
             if not files:
                 raise ValueError(f"{path} holds no image files (subfolders are not searched): name the files")
         for file in files:
@@ -37,11 +39,15 @@ def find_inputs(named: Sequence[Path], leave_out: Sequence[Path] = ()) -> list[P
 
 def single_output(args: argparse.Namespace) -> Path | None:
     """The file that `-o` names, or None if it names a folder or was not given."""
-    if args.output is None or args.output.endswith(("/", os.sep)):
+    if args.output is None:
         return None
     path = Path(args.output).expanduser()
-    one_input = len(args.inputs) == 1 and not args.inputs[0].is_dir()
-    if path.is_dir() or not (formats.suffix_of(path) or (one_input and path.suffix) or path.exists()):
+    if args.output.endswith(("/", os.sep)) and not formats.is_zarr(path):  # Shells complete a store with one.
+        return None
+    one_input = len(args.inputs) == 1 and not formats.is_folder(args.inputs[0])
+    if formats.is_folder(path) or not (
+        formats.suffix_of(path) or (one_input and path.suffix) or path.exists()
+    ):
         return None
     if not one_input:
         raise ValueError(f"-o {path} names one file, for many inputs: name a folder, and use --format")
@@ -55,6 +61,18 @@ def default_output(source: Path, args: argparse.Namespace) -> Path:
     folder = source.parent if args.output is None else Path(args.output).expanduser()
     suffix = f".{args.format}" if args.format else formats.output_suffix(source, args.dtype)
     return folder / f"{_stem(source)}{_OUTPUT_MARK}{suffix}"
+
+
+def check_apart(output: Path, stores: Sequence[Path], inputs: Sequence[Path]) -> None:
+    """Refuse an output inside an input's Zarr store, or a store whose replacement would delete an input."""
+    place = output.resolve()
+    nested = [store for store in stores if store in place.parents]
+    if output.is_dir():
+        nested += [path for path in inputs if place in path.resolve().parents]
+    if nested:
+        raise ValueError(
+            f"{output} overlaps {nested[0]}, an input, which is never overwritten: choose another with -o"
+        )
 
 
 def preview_of(output: Path) -> Path:

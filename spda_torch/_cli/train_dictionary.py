@@ -5,8 +5,7 @@ import argparse
 import numpy as np
 
 import spda_torch
-from spda_torch import _files as formats
-from spda_torch._cli import messages, paths
+from spda_torch._cli import inputs, messages, paths
 from spda_torch._files.atomic import atomic_write, check_free
 
 
@@ -18,7 +17,7 @@ def run(args: argparse.Namespace) -> int:
     images: list[np.ndarray] = []
     for source in sources:
         with messages.about(source):
-            planes = formats.read(source, args.select).with_channel_axis(args.channel_axis).planes()
+            planes = inputs.read_input(source, args).planes()
         images.extend(planes.reshape(-1, *planes.shape[-2:]))
     with atomic_write(args.output, args.overwrite) as scratch:
         atoms = spda_torch.train_dictionary(

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file, or a Zarr store, whole or not at all."""
 
 import os
 import tempfile
@@ -6,12 +6,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from spda_torch._files.formats import is_store
+
 
 def check_free(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
     """Refuse to write `path` if it is one of `inputs`, or exists and `overwrite` was not asked for."""
     if not path.exists():
         return
-    if path.is_dir():
+    if path.is_dir() and not is_store(path):
         raise IsADirectoryError(f"{path} is a folder: name a file with -o")
     if any(source.exists() and path.samefile(source) for source in inputs):
         raise FileExistsError(f"{path} is an input, which is never overwritten: choose another with -o")
@@ -29,7 +31,22 @@ def atomic_write(path: Path, overwrite: bool) -> Iterator[Path]:
         # Libraries pick a compression, or append their own extension, by lower-case suffix.
         scratch = Path(folder) / (path.stem + path.suffix.lower())
         yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+        if scratch.is_file():
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
         check_free(path, overwrite)
+        if scratch.is_dir() and path.exists():
+            _swap(scratch, path)
+        else:
+            scratch.replace(path)
+
+
+def _swap(scratch: Path, path: Path) -> None:
+    """A folder cannot be renamed over another, so the old one goes to where the scratch is removed."""
+    old = scratch.with_name(f"{scratch.name}.old")
+    try:
+        path.replace(old)
         scratch.replace(path)
+    finally:
+        if not path.exists():
+            old.replace(path)

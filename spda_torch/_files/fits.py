@@ -3,14 +3,22 @@
 import gzip
 import os
 import warnings
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from spda_torch._extras import require
-from spda_torch._files import base
+import numpy as np
 
-fits = require("astropy.io.fits", "fits", "FITS")
+from spda_torch._files import events
+from spda_torch._files.axes import Label
+from spda_torch._files.errors import FormatError, check_header, damaged
+from spda_torch._files.fits_headers import Headers, fits
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options, Rank, is_image
+from spda_torch._files.record import RECORD_KEY, Record, record_text
 
 _GZIP_MAGIC = b"\x1f\x8b"
 _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "ZHECKSUM", "ZDATASUM")
@@ -18,54 +26,96 @@ _STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX
 _DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
 
 
-@dataclass(frozen=True)
-class Headers:
-    image: Any
-    primary: Any
-    """The primary header if the image is in an extension, else None."""
-    companions: list[Any]
-    """Extensions that the image's header may point to: distortions, energy bands, good time intervals."""
-
-    @property
-    def has_wcs(self) -> bool:
-        return "CTYPE1" in self.image
-
-
-def read(path: Path, select: str | None) -> base.Image:
-    # Where a file breaks off, astropy goes on with the extensions that it could find, and at most warns.
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with path.open("rb") as file:
-        if file.read(2) == _GZIP_MAGIC:
-            with gzip.open(path) as stream:
-                stream.seek(0, os.SEEK_END)  # Checks the length and the CRC, in constant memory.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Error validating header")
-        with path.open("rb") as file, fits.open(file, memmap=False, lazy_load_hdus=False) as hdus:
-            return _read(hdus, select)
+        zipped = file.read(2) == _GZIP_MAGIC
+    with (gzip.open if zipped else open)(path, "rb") as stream, path.open("rb") as file:
+        stream.seek(0, os.SEEK_END)  # Checks a gzip's length and CRC, in constant memory.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Error validating header")  # `_check_ending` says it better.
+            hdus = fits.open(file, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
+        with hdus:
+            _check_ending(hdus, stream)
+            yield _candidates(hdus, options)
 
 
-def _read(hdus: Any, select: str | None) -> base.Image:
-    candidates = [
-        base.Candidate((str(index), hdu.name, f"{hdu.name},{hdu.ver}"), hdu.shape, hdu)
-        for index, hdu in enumerate(hdus)
-        if hdu.is_image and hdu.name not in _DISTORTION_TABLES and base.is_image(hdu.shape)
+def _check_ending(hdus: Any, stream: IO[bytes] | gzip.GzipFile) -> None:
+    """Where a file breaks off in a header, astropy goes on with the extensions before it."""
+    last = hdus[-1].fileinfo()
+    stream.seek(last["datLoc"] + last["datSpan"])
+    rest = stream.read(len(b"XTENSION"))
+    if rest and b"XTENSION".startswith(rest):
+        raise damaged(f"the header of extension {len(hdus)} cannot be read")
+
+
+def _candidates(hdus: Any, options: Options) -> list[Candidate]:
+    named = [((str(index), hdu.name, f"{hdu.name},{hdu.ver}"), hdu) for index, hdu in enumerate(hdus)]
+    lists = [
+        Candidate(names, None, partial(_bin, hdus, hdu, options), Rank.MINOR)
+        for names, hdu in named
+        if _is_event_list(hdu)
     ]
-    if not candidates and any(map(_is_event_list, hdus)):
-        raise base.FormatError(
-            "is an event list, not an image: bin the events first (dmcopy, gtbin or numpy.histogram2d)"
-        )
-    hdu = base.choose(candidates, select).handle
-    header = hdu.header.copy()  # Before the data: astropy drops the scaling keys as it applies them.
-    data, missing = hdu.data, None
-    if "BLANK" in header and data.dtype.kind in "iu":
-        # astropy turns BLANK into NaN, except in data that it keeps as integers.
-        missing = data == header["BLANK"] + int(header.get("BZERO", 0))
+    if options.binning:
+        if not lists:
+            raise FormatError("holds no event list, so it cannot be binned: leave out --bin")
+        return lists
+    return lists + [
+        Candidate(names, hdu.shape, partial(_load, hdus, hdu))
+        for names, hdu in named
+        if hdu.is_image and hdu.name not in _DISTORTION_TABLES and is_image(hdu.shape)
+    ]
+
+
+def _headers(hdus: Any, hdu: Any, header: Any) -> Headers:
     companions = []
     for other in hdus[1:]:
         if other.name in _DISTORTION_TABLES or (_is_table(other) and not _is_event_list(other)):
-            base.check_header([other.size])
+            check_header([other.size])
             companions.append(other.copy())
-    headers = Headers(header, None if hdu is hdus[0] else hdus[0].header.copy(), companions)
-    return base.Image(data, missing=missing, native={"fits": headers})
+    return Headers(header, None if hdu is hdus[0] else hdus[0].header.copy(), companions)
+
+
+def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
+    check_header([hdu.header["NAXIS2"]])
+    counts, missing, header, tables = events.make_image(hdu, options.binning)
+    # As the primary image, where the observatories' own tools put it.
+    names = {table.name for table in tables}
+    kept = [other for other in _headers(hdus, hdu, header).companions if other.name not in names]
+    for card in hdus[0].header.copy(strip=True).cards:
+        if card.keyword in events.FROM_PRIMARY and card.keyword not in header:
+            header.append(card)
+    return _image(counts, missing, Headers(header, None, tables + kept))
+
+
+def _load(hdus: Any, hdu: Any) -> Image:
+    header = hdu.header.copy()
+    return _image(*_physical(hdu.data, header), _headers(hdus, hdu, header))
+
+
+def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values, and where they are BLANK. Some versions of astropy overlook a BLANK of 0, or of uint16."""
+    blank, integers = header.get("BLANK"), stored.dtype.kind in "iu"
+    missing = stored == blank if integers and isinstance(blank, int) else None
+    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    if (scale, zero) == (1, 0):
+        return stored, missing
+    if scale == 1 and stored.dtype.kind == "i" and zero == -int(np.iinfo(stored.dtype).min):
+        unsigned = np.dtype(f"u{stored.itemsize}")  # This is how FITS stores unsigned integers.
+        return stored.astype(unsigned) + unsigned.type(int(zero)), missing
+    values: np.ndarray = stored.astype(np.float64 if stored.itemsize > 2 else np.float32)
+    return values * float(scale) + float(zero), missing
+
+
+def _image(data: np.ndarray, missing: np.ndarray | None, headers: Headers) -> Image:
+    only_native = ("the WCS",) * headers.has_wcs
+    image = Image(data, missing=missing, native={"fits": headers}, only_native=only_native)
+    if data.ndim == 2:
+        return image
+    # A type is a name, then dashes and a projection: "RA---TAN". FITS counts axes from the last.
+    types = [str(headers.image.get(f"CTYPE{number}", "")) for number in range(data.ndim, 0, -1)]
+    named = Image.labelled(data, [Label(kind.partition("-")[0].strip()) for kind in types])
+    return replace(image, axes=named.axes, labels=named.labels)
 
 
 def _is_table(hdu: Any) -> bool:
@@ -77,7 +127,8 @@ def _is_event_list(hdu: Any) -> bool:
     if not _is_table(hdu):
         return False
     columns = {name.upper() for name in hdu.columns.names}
-    return "EVENTS" in (hdu.name, hdu.header.get("HDUCLAS1")) or {"X", "Y", "TIME"} <= columns
+    marked = {hdu.name, hdu.header.get("HDUCLAS1")} & {"EVENTS", "EVENT"}
+    return bool(marked) or {"X", "Y", "TIME"} <= columns
 
 
 def _mend(header: Any) -> Any:
@@ -93,13 +144,13 @@ def _mend(header: Any) -> Any:
     return header
 
 
-def write(path: Path, image: base.Image, record: base.Record) -> None:
+def write(path: Path, image: Image, record: Record) -> None:
     source = image.native.get("fits") or Headers(fits.Header(), None, [])
     header = _mend(source.image.copy(strip=True))
     if record.get("exposure"):  # The result is then per unit exposure.
         header.remove("BUNIT", ignore_missing=True)
     header["LONGSTRN"] = "OGIP 1.0"  # Declares the CONTINUE cards that the record needs.
-    header[base.RECORD_KEY] = base.record_text(record)
+    header[RECORD_KEY] = record_text(record)
     header.add_history("Denoised by spda-torch. The settings are in the SPDA keyword.")
     if source.primary is None:
         hdus = [fits.PrimaryHDU(image.data, header)]

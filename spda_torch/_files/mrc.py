@@ -1,10 +1,20 @@
 """MRC, through mrcfile."""
 
 import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from spda_torch._extras import require
-from spda_torch._files import base
+from spda_torch._files.errors import FormatError, damaged, unsupported
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options
+from spda_torch._files.record import RECORD_KEY, Record, record_text
 
 mrcfile = require("mrcfile", "mrc", "MRC")
 
@@ -12,34 +22,63 @@ _ANGSTROMS_PER_MICROMETRE = 1e4
 _GEOMETRY = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "origin")
 _LAYOUT = ("mapc", "mapr", "maps", "ispg", "exttyp")
 _LABELS, _LABEL_LENGTH = 10, 80
+_UNREAD_MODES = {3: "complex integers", 16: "RGB", 101: "4-bit values"}
+# IMOD signs the header at this byte, and follows that with flags.
+_IMOD_OFFSET, _IMOD_STAMP = 152, 1146047817
+_SIGNED_BYTES = 1
+_MRC_2014 = 20140  # The first version of the standard to say that bytes are signed.
 
 
-def read(path: Path, select: str | None) -> base.Image:
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     # Permissive, as microscope software often leaves out the map ID or the machine stamp.
     with mrcfile.open(path, permissive=True, header_only=True) as file:
         shape = tuple(int(file.header[key]) for key in ("nz", "ny", "nx"))
+        if (mode := int(file.header.mode)) in _UNREAD_MODES:
+            raise unsupported(f"MRC mode {mode}, {_UNREAD_MODES[mode]}")
         mrcfile.utils.data_dtype_from_header(file.header)  # Raises on a file that is not MRC at all.
-    base.choose([base.Candidate(("0",), shape)], select)
+    yield [Candidate(("0",), shape, partial(_load, path, shape))]
+
+
+def _load(path: Path, shape: tuple[int, ...]) -> Image:
     with mrcfile.open(path, permissive=True) as file:
         if file.data is None:
-            raise base.damaged(f"it is too short for shape {shape}")
+            raise damaged(f"it is too short for shape {shape}")
         header = file.header.copy()
+        data = _bytes_as_meant(file.data, header) if file.data.dtype == np.int8 else file.data
         spacing = {
             axis: float(header.cella[key]) / int(header[f"m{key}"]) / _ANGSTROMS_PER_MICROMETRE
-            for axis, key in zip("XYZ"[: file.data.ndim], "xyz", strict=False)
+            for axis, key in zip("XYZ"[: data.ndim], "xyz", strict=False)
             if header.cella[key] > 0 and header[f"m{key}"] > 0
         }
         labels = [label.decode("ascii", "ignore").strip() for label in header.label[: header.nlabl]]
         native = {"mrc": (header, file.extended_header.copy(), labels)}
-        return base.Image(file.data, "TZYX"[-file.data.ndim :], spacing, native=native)
+        return Image(data, "TZYX"[-data.ndim :], spacing, native=native)
 
 
-def check(image: base.Image, dtype: str) -> None:
+def _bytes_as_meant(data: np.ndarray, header: Any) -> np.ndarray:
+    """IMOD's bytes run from 0 to 255: stored as they are, or less 128 if its flag says signed."""
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_OFFSET)
+    if stamp == _IMOD_STAMP:
+        return data.view(np.uint8) + np.uint8(128 if flags & _SIGNED_BYTES else 0)
+    if header.nversion < _MRC_2014 and header.dmin >= 0 and header.dmax > np.iinfo(np.int8).max:
+        warnings.warn("its bytes are read as unsigned, since its header's maximum is past 127", stacklevel=2)
+        return data.view(np.uint8)
+    return data
+
+
+def check(image: Image, dtype: str) -> None:
     if image.data.ndim > 4:
-        raise base.FormatError(f"MRC cannot hold {image.data.ndim} axes: write .tif or .h5")
+        raise FormatError(f"MRC cannot hold {image.data.ndim} axes: write .tif or .h5")
 
 
-def write(path: Path, image: base.Image, record: base.Record) -> None:
+def _extended_layout(header: Any) -> bytes:
+    """The spare bytes of `header` up to IMOD's stamp, whose flags are about the old values."""
+    spare = header.extra2.tobytes()
+    return bytes(spare[: _IMOD_OFFSET - header.dtype.fields["extra2"][1]].ljust(len(spare), b"\0"))
+
+
+def write(path: Path, image: Image, record: Record) -> None:
     labels = []
     with mrcfile.new(path) as file:
         if "mrc" in image.native:
@@ -49,6 +88,8 @@ def write(path: Path, image: base.Image, record: base.Record) -> None:
             file.set_extended_header(extended)
             for key in _GEOMETRY + _LAYOUT:
                 file.header[key] = header[key]
+            # SerialEM and IMOD say here how to read the extended header.
+            file.header.extra2 = _extended_layout(header)
         else:
             file.set_data(image.data)
             file.voxel_size = tuple(image.spacing.get(axis, 0) * _ANGSTROMS_PER_MICROMETRE for axis in "XYZ")
@@ -56,9 +97,7 @@ def write(path: Path, image: base.Image, record: base.Record) -> None:
         brief = {
             key: value for key, value in record.items() if value is not None and not isinstance(value, dict)
         }
-        lines = textwrap.wrap(
-            f"{base.RECORD_KEY} {base.record_text(brief)}", _LABEL_LENGTH, max_lines=_LABELS
-        )
+        lines = textwrap.wrap(f"{RECORD_KEY} {record_text(brief)}", _LABEL_LENGTH, max_lines=_LABELS)
         kept = [label for label in labels if label and label.isprintable()][: _LABELS - len(lines)]
         file.header.label, file.header.nlabl = b"", 0
         for label in kept + lines:

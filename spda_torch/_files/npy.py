@@ -1,15 +1,22 @@
 """NumPy's NPY and NPZ. Nothing is ever unpickled."""
 
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
-from spda_torch._files import base
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options, is_companion, rank_by_shape
+from spda_torch._files.record import RECORD_KEY, Record, record_text
+
+Header = tuple[tuple[int, ...], np.dtype]
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
+def _header(file: IO[bytes]) -> Header:
     old = np.lib.format.read_magic(file) == (1, 0)
     # Version 3 differs from 2 only in how it encodes field names.
     shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
@@ -18,38 +25,44 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def read(path: Path, select: str | None) -> base.Image:
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
             shape, dtype = _header(file)
-        base.choose([base.Candidate(("0",), shape)] if dtype.kind in "buifc" else [], select)
-        return base.Image(np.load(path, allow_pickle=False))
+        only = Candidate(("0",), shape, lambda: Image(np.load(path, allow_pickle=False)))
+        yield [only] if dtype.kind in "buifc" else []
+        return
     headers = {}
     with zipfile.ZipFile(path) as archive:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
                     headers[member.removesuffix(".npy")] = _header(stream)
-    numeric = [
-        base.Candidate((key,), shape) for key, (shape, dtype) in headers.items() if dtype.kind in "buifc"
+    yield [
+        Candidate((key,), shape, partial(_load_member, path, key, headers), rank_by_shape(shape))
+        for key, (shape, dtype) in headers.items()
+        if dtype.kind in "buifc"
     ]
-    name = base.choose(numeric, select).names[0]
+
+
+def _load_member(path: Path, name: str, headers: dict[str, Header]) -> Image:
     with np.load(path, allow_pickle=False) as arrays:
         companions = {
             key: arrays[key]
             for key, (shape, dtype) in headers.items()
-            if not dtype.hasobject and base.is_companion(shape)
+            if not dtype.hasobject and is_companion(shape)
         }
-        return base.Image(arrays[name], native={"npy": (name, companions)})
+        return Image(arrays[name], native={"npy": (name, companions)})
 
 
-def write(path: Path, image: base.Image, record: base.Record) -> None:
+def write(path: Path, image: Image, record: Record) -> None:
     if path.suffix.lower() == ".npy":
         with path.open("wb") as file:
             np.save(file, image.data)
         return
     name, companions = image.native.get("npy", ("denoised", {}))
-    arrays = {**companions, base.RECORD_KEY: np.array(base.record_text(record)), name: image.data}
+    arrays = {**companions, RECORD_KEY: np.array(record_text(record)), name: image.data}
     # Not `np.savez`, which takes names as keywords and so cannot store one called "file".
     with zipfile.ZipFile(path, "w") as archive:
         for key, array in arrays.items():

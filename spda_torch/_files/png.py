@@ -1,46 +1,63 @@
 """PNG, through Pillow, and imagecodecs for what Pillow would cut to 8 bits."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, PngImagePlugin
+import PIL.Image
+from PIL import PngImagePlugin
 
 from spda_torch._extras import require
-from spda_torch._files import base
+from spda_torch._files.errors import FormatError
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options, Rank
+from spda_torch._files.record import RECORD_KEY, Record, record_text
 
 _BIT_DEPTH_OFFSET = 24  # In the IHDR chunk, which always comes first.
 
 
-def read(path: Path, select: str | None) -> base.Image:
-    # Not `Image.open`, whose own size limit is far below ours.
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    # Not `PIL.Image.open`, whose own size limit is far below ours.
     with PngImagePlugin.PngImageFile(path) as picture:
-        shape = (picture.height, picture.width, len(picture.getbands()))
-        base.choose([base.Candidate(("0", "indices" if picture.mode == "P" else ""), shape)], select)
         if picture.n_frames > 1:
-            raise base.FormatError("is an animated PNG: save its frames as a multi-page TIFF")
-        with path.open("rb") as file:
-            depth = file.read(_BIT_DEPTH_OFFSET + 1)[-1]
-        transparent = picture.info.get("transparency")
+            raise FormatError("is an animated PNG: save its frames as a multi-page TIFF")
+        bands = len(picture.getbands())
+        shape = (picture.height, picture.width, bands)[: 2 + (bands > 1)]
+        found = [Candidate(("0",), shape, partial(_load, path, picture, indices=False))]
         if picture.mode == "P":
-            data = np.asarray(picture) if select == "indices" else _apply_palette(picture)
-        elif depth == 16 and shape[-1] > 1:
-            data = require("imagecodecs", "codecs", "A 16-bit colour PNG").png_decode(path.read_bytes())
-        else:
-            data = np.asarray(picture)
-            if depth in (2, 4):  # Pillow stretches these to 0..255.
-                data = data // (255 // (2**depth - 1))
-        native = {"png": {"dpi": picture.info["dpi"]} if "dpi" in picture.info else {}}
-        if picture.mode != "P" and transparent is not None and data.shape[2:] != (4,):
-            # One value, or one colour, stands for "nothing here".
-            samples = np.atleast_3d(data.astype(np.uint16))
-            transparent = np.minimum(transparent, 2**depth - 1)  # Pillow gives a 1-bit 1 as 255.
-            data = np.dstack([samples, (samples != transparent).any(-1) * np.uint16(65535)])
-    image = base.Image(data, "YXS"[: data.ndim], native=native)
+            found.append(Candidate(("indices",), shape, partial(_load, path, picture, True), Rank.MINOR))
+        yield found
+
+
+def _load(path: Path, picture: PngImagePlugin.PngImageFile, indices: bool) -> Image:
+    with path.open("rb") as file:
+        depth = file.read(_BIT_DEPTH_OFFSET + 1)[-1]
+    transparent = picture.info.get("transparency")
+    if picture.mode == "P":
+        data = np.asarray(picture) if indices else _apply_palette(picture)
+    elif depth == 16 and len(picture.getbands()) > 1:
+        data = require("imagecodecs", "codecs", "A 16-bit colour PNG").png_decode(path.read_bytes())
+    else:
+        data = np.asarray(picture)
+        if depth in (2, 4):  # Pillow stretches these to 0..255.
+            data = data // (255 // (2**depth - 1))
+        if depth == 16:  # Older Pillow widens these to 32 bits.
+            data = data.astype(np.uint16)
+    native = {"png": {"dpi": picture.info["dpi"]} if "dpi" in picture.info else {}}
+    if picture.mode != "P" and transparent is not None and data.shape[2:] != (4,):
+        # One value, or one colour, stands for "nothing here".
+        samples = np.atleast_3d(data.astype(np.uint16))
+        transparent = np.minimum(transparent, 2**depth - 1)  # Pillow gives a 1-bit 1 as 255.
+        data = np.dstack([samples, (samples != transparent).any(-1) * np.uint16(65535)])
+    image = Image(data, "YXS"[: data.ndim], native=native)
     return image.without_alpha() if data.shape[2:] in ((2,), (4,)) else image
 
 
-def _apply_palette(picture: Image.Image) -> np.ndarray:
+def _apply_palette(picture: PIL.Image.Image) -> np.ndarray:
     data = np.asarray(picture.convert("RGBA"))
     if (data[..., :3] == data[..., :1]).all():
         return data[..., 2:] if "transparency" in picture.info else data[..., 0]
@@ -51,18 +68,18 @@ def _apply_palette(picture: Image.Image) -> np.ndarray:
     return data if "transparency" in picture.info else data[..., :3]
 
 
-def check(image: base.Image, dtype: str) -> None:
+def check(image: Image, dtype: str) -> None:
     colour = image.data.shape[2:] == (3,) and image.image_axes == (0, 1)
     if image.data.ndim > 2 and not colour:
-        raise base.FormatError(f"PNG cannot hold a stack of shape {image.data.shape}: write .tif")
+        raise FormatError(f"PNG cannot hold a stack of shape {image.data.shape}: write .tif")
     if dtype == "uint16" and (colour or image.alpha is not None):
-        raise base.FormatError("16-bit PNG is written only as plain grey: write .tif, or pass --dtype uint8")
+        raise FormatError("16-bit PNG is written only as plain grey: write .tif, or pass --dtype uint8")
 
 
-def write(path: Path, image: base.Image, record: base.Record) -> None:
+def write(path: Path, image: Image, record: Record) -> None:
     data = image.data
     if image.alpha is not None:
         data = np.dstack([data, np.rint(image.alpha * 255).astype(np.uint8)])
     text = PngImagePlugin.PngInfo()
-    text.add_text(base.RECORD_KEY, base.record_text(record))
-    Image.fromarray(data).save(path, "PNG", pnginfo=text, **image.native.get("png", {}))
+    text.add_text(RECORD_KEY, record_text(record))
+    PIL.Image.fromarray(data).save(path, "PNG", pnginfo=text, **image.native.get("png", {}))

@@ -1,18 +1,18 @@
-"""The three ways a TIFF states its pixel size: resolution tags, ImageJ's description and OME-XML."""
+"""What a TIFF says about itself: in its standard tags, in ImageJ's description and in OME-XML."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import tifffile
 
-# In micrometres. ImageJ escapes the micro sign; OME writes it, as either of two code points.
-_LENGTHS = {"m": 1e6, "cm": 1e4, "mm": 1e3, "nm": 1e-3, "pm": 1e-6, "\u00c5": 1e-4} | dict.fromkeys(
-    ("um", "micron", "microns", "\u00b5m", "\u03bcm", "\\u00B5m"), 1.0
-)
-_SECONDS = {"s": 1.0, "sec": 1.0, "ms": 1e-3, "msec": 1e-3, "min": 60.0, "h": 3600.0}
+from spda_torch._files.axes import unit_size
+
+_UPRIGHT, _WHITE_IS_ZERO, _STRAIGHT_LINE = 1, 0, 0
 _OME_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-# Display ranges, value calibrations and overlays are left out: they describe the old values.
+# Display ranges and overlays are left out, as they describe the old values. Calibrations are applied.
 _IMAGEJ_KEYS = (
     *("unit", "yunit", "zunit", "tunit", "spacing", "finterval", "fps"),
     *("xorigin", "yorigin", "zorigin", "mode", "Info", "Labels", "LUTs"),
@@ -27,6 +27,25 @@ class Metadata:
     imagej: dict[str, Any] = field(default_factory=dict)
     ome: dict[str, Any] = field(default_factory=dict)
     shaped: dict[str, Any] = field(default_factory=dict)
+    orientation: int = _UPRIGHT
+    """Which way up viewers show the stored rows."""
+    inverted: bool = False
+    """Whether viewers show zero as white."""
+    colour_table: np.ndarray | None = None
+
+    def display(self) -> tuple[str, ...]:
+        """The tags that change how the picture is shown, in words."""
+        parts = {
+            "the orientation tag, so the result will be shown turned or mirrored": self.orientation
+            != _UPRIGHT,
+            "the tag that shows zero as white": self.inverted,
+            "the colour table": self.colour_table is not None,
+        }
+        return tuple(part for part, present in parts.items() if present)
+
+    def channels(self) -> tuple[str, ...]:
+        names = tuple(channel.get("Name", "") for channel in self.ome.get("Channel", ()))
+        return names if any(names) else ()
 
     def spacing(self) -> dict[str, float]:
         """Steps in micrometres and seconds, for the axes whose unit is known."""
@@ -44,7 +63,7 @@ class Metadata:
         return {
             axis: abs(float(step)) * scale
             for axis, (step, name) in steps.items()
-            if step and (scale := (_SECONDS if axis == "T" else _LENGTHS).get(name))
+            if step and (scale := unit_size(name, axis))
         }
 
 
@@ -56,23 +75,49 @@ def ome_spacing(spacing: dict[str, float]) -> dict[str, Any]:
 def read(file: tifffile.TiffFile, index: int) -> Metadata:
     """The metadata of series `index`."""
     series = file.series[index]
-    tags = series.keyframe.tags
+    page, tags = series.keyframe, series.keyframe.tags
+    kept: dict[str, Any] = {
+        "orientation": int(tags.valueof("Orientation") or _UPRIGHT),
+        "inverted": tags.valueof("PhotometricInterpretation") == _WHITE_IS_ZERO,
+        "colour_table": page.colormap,
+    }
     rationals = tuple(tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution"))
-    resolution = {}
     if all(isinstance(pair, tuple) and len(pair) == 2 and all(pair) for pair in rationals):
-        resolution = {"resolution": rationals, "resolutionunit": tags.valueof("ResolutionUnit", 2)}
+        kept["resolution"] = {"resolution": rationals, "resolutionunit": tags.valueof("ResolutionUnit", 2)}
     if series.kind == "ome":
-        return Metadata(resolution, ome=_ome(file.ome_metadata or "", index))
+        return Metadata(**kept, ome=_ome(file.ome_metadata or "", index))
     if series.kind == "imagej":
         found = file.imagej_metadata or {}
-        kept = {key: found[key] for key in _IMAGEJ_KEYS if key in found}
-        return Metadata(resolution, imagej={"mode": "grayscale", **kept})
+        imagej = {key: found[key] for key in _IMAGEJ_KEYS if key in found}
+        return Metadata(**kept, imagej={"mode": "grayscale", **imagej})
     if series.kind == "shaped":
         found = (file.shaped_metadata or ())[index]
         stale = ("shape", "dtype", "truncated")
-        return Metadata(resolution, shaped={key: found[key] for key in found if key not in stale})
-    description = series.keyframe.description
-    return Metadata(resolution, shaped={"description": description} if description else {})
+        return Metadata(**kept, shaped={key: found[key] for key in found if key not in stale})
+    return Metadata(**kept, shaped={"description": page.description} if page.description else {})
+
+
+def calibrated(data: np.ndarray, imagej: dict[str, Any]) -> np.ndarray:
+    """The values that ImageJ shows. It stores signed 16-bit images, for one, as the value plus 32768."""
+    if "cf" not in imagej or data.dtype.kind != "u":  # ImageJ calibrates no other type.
+        return data
+    if imagej["cf"] != _STRAIGHT_LINE or not {"c0", "c1"} <= imagej.keys():
+        warnings.warn(
+            "its ImageJ value calibration is not a straight line, so it would not give photon counts: "
+            "the stored values are used, and the calibration is left out",
+            stacklevel=2,
+        )
+        return data
+    intercept, slope = float(imagej["c0"]), float(imagej["c1"])
+    if (intercept, slope, data.itemsize) == (-(2**15), 1, 2):
+        return (data - np.uint16(2**15)).view(np.int16)
+    if slope != 1:
+        warnings.warn(
+            f"read through its ImageJ calibration, {slope:g} times the stored value plus {intercept:g}: "
+            f"if the stored values are the counts, pass --gain={slope:g} --offset={intercept:g}",
+            stacklevel=2,
+        )
+    return data if (intercept, slope) == (0, 1) else intercept + slope * data.astype(np.float32)
 
 
 def _ome(xml: str, index: int) -> dict[str, Any]:

@@ -10,7 +10,8 @@ import scipy.io
 import scipy.sparse
 
 from spda_torch import _files as formats
-from spda_torch._files.base import FormatError
+from spda_torch._files import FormatError
+from spda_torch._files.mat import Workspace
 
 
 def save_hdf5(name, arrays):
@@ -132,5 +133,5 @@ def test_a_sparse_matlab_matrix_is_an_image(folder, counts):
 
 
 def test_a_name_that_matlab_forbids_does_not_lose_the_result(folder, counts):
-    formats.write(folder / "a.mat", formats.Image(counts, native={"mat": ("_hidden", {})}), {})
+    formats.write(folder / "a.mat", formats.Image(counts, native={"mat": Workspace("_hidden")}), {})
     np.testing.assert_array_equal(scipy.io.loadmat("a.mat")["denoised"], counts)

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.wcs import WCS, DistortionLookupTable
 
 from spda_torch import _files as formats
-from spda_torch._files.base import FormatError
+from spda_torch._files import FormatError
 
 
 @pytest.fixture
@@ -81,7 +81,7 @@ def test_several_images_are_listed_and_can_be_picked(folder, counts):
 def test_an_event_list_is_named(folder):
     columns = [fits.Column(name, "E", array=[1, 2]) for name in ("RA", "DEC")]
     fits.BinTableHDU.from_columns(columns, name="EVENTS").writeto("a.fits")
-    with pytest.raises(FormatError, match=r"event list.*bin the events"):
+    with pytest.raises(FormatError, match=r"event list.*--bin"):
         formats.read(folder / "a.fits")
 
 

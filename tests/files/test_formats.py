@@ -7,7 +7,7 @@ import pytest
 
 from spda_torch import _files as formats
 from spda_torch import _limits
-from spda_torch._files.base import FormatError, Image
+from spda_torch._files import FormatError, Image
 
 SUFFIXES = [suffix for kind in formats.FORMATS for suffix in kind.suffixes]
 ONE_OF_EACH = [".tif", ".ome.tif", ".fits", ".fits.gz", ".png", ".npy", ".npz", ".mrc", ".h5", ".mat"]

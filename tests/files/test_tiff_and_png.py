@@ -10,7 +10,7 @@ import tifffile
 from PIL import Image
 
 from spda_torch import _files as formats
-from spda_torch._files.base import FormatError
+from spda_torch._files import FormatError
 
 
 @pytest.fixture

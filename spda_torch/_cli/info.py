@@ -1,0 +1,122 @@
+"""`spda info`: the images in a file, and whether they look like photon counts."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from spda_torch import _files as formats
+from spda_torch._cli import inputs, messages, paths
+from spda_torch._files import Image
+from spda_torch._files.reader import Candidate, choose
+
+_MOST_CHANNELS = 8  # Named on one line.
+_WHOLE_MEAN = 2**28  # Values: the mean of a larger OME-Zarr is taken from its middle.
+
+
+def run(args: argparse.Namespace) -> int:
+    options, failed = inputs.reading_options(args), False
+    for path in paths.find_inputs(args.inputs):
+        try:
+            with formats.contents(path, options) as images:
+                shown = images if args.select is None else [choose(images, args.select)]
+                default = _default(images)
+                needed = "; choose one with --select" * (default is None)
+                messages.say(f"{path}: {len(images)} image{'s' * (len(images) > 1)}{needed}")
+                readable = [
+                    _report(path, image, args, image is default and len(images) > 1) for image in shown
+                ]
+            failed |= not any(readable)
+        except messages.EXPECTED as error:
+            failed = True
+            messages.error(f"{path}: {messages.describe(error)}")
+    return int(failed)
+
+
+def _default(images: list[Candidate]) -> Candidate | None:
+    try:
+        return choose(images, None)
+    except formats.FormatError:
+        return None
+
+
+def _report(path: Path, candidate: Candidate, args: argparse.Namespace, is_default: bool) -> bool:
+    """Print what is known of one image, and return whether that could be read."""
+    messages.say(candidate.title + ", read unless you --select another" * is_default, indent=1)
+    notes: list[str] = []
+    try:
+        with messages.redirect_warnings(notes.append):
+            image = formats.load(path, candidate, lazy=True)
+            try:
+                image = inputs.settle_axes(image, args)
+            except ValueError as error:
+                notes.append(str(error))
+        facts = _describe(image) + [("note", note) for note in notes] + _judge(image, args)
+    except formats.NeedsBinning as advice:
+        facts = [("note", str(advice))]
+    except messages.EXPECTED as error:
+        messages.say(f"cannot be read: {messages.describe(error)}", indent=2)
+        return False
+    for heading, fact in facts:
+        messages.say(f"{heading}: {fact}", indent=2)
+    return True
+
+
+def _describe(image: Image) -> list[tuple[str, str]]:
+    rows, columns = (image.names[axis] for axis in image.image_axes)
+    guess = "" if image.axes or image.data.ndim == 2 else " (assumed: the file does not say)"
+    facts = [
+        ("axes", ", ".join(_axis(image, axis) for axis in range(image.data.ndim))),
+        ("image axes", f"{rows} and {columns}{guess}"),
+        ("pixel size", _pixel_size(image)),
+    ]
+    if any(image.channels):
+        more = ", ..." * (len(image.channels) > _MOST_CHANNELS)
+        facts.append(("channels", ", ".join(image.channels[:_MOST_CHANNELS]) + more))
+    return facts
+
+
+def _axis(image: Image, axis: int) -> str:
+    label, length = image.label(axis), image.data.shape[axis]
+    said = f"{label.name or f'axis {axis}'} {length}"
+    if axis in image.image_axes or length == 1 or label.values is None or not label.unit:
+        return said
+    return f"{said} ({label.values[0]:.4g} to {label.values[-1]:.4g} {label.unit})"
+
+
+def _pixel_size(image: Image) -> str:
+    if sky := image.arcseconds():
+        return f"{sky[0]:.4g} x {sky[1]:.4g} arcsec"
+    if {"X", "Y"} <= image.spacing.keys():
+        factor, unit = (1e3, "nm") if image.spacing["X"] < 0.01 else (1, "um")
+        return f"{image.spacing['X'] * factor:.4g} x {image.spacing['Y'] * factor:.4g} {unit}"
+    labels = [image.label(axis) for axis in image.image_axes[::-1]]
+    if all(label.step and label.unit for label in labels):
+        return " x ".join(f"{abs(label.step or 0):.4g} {label.unit}" for label in labels)
+    return "not given"
+
+
+def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
+    from spda_torch._cli import samples  # Late, as it imports torch.
+
+    counts, maps = inputs.counts_and_maps(image, args)
+    values, where = image.planes(), ""
+    if not isinstance(values, np.ndarray):
+        whole = values.size <= _WHOLE_MEAN
+        values = samples.cut(values, values.shape, () if whole else samples.middle(values.shape))
+        where = "" if whole else ", in the middle of the middle plane"
+    known = values[~np.isnan(values)] if values.dtype.kind == "f" else values
+    summary = "none"
+    if known.size:
+        low, high = float(known.min()), float(known.max())
+        summary = f"{known.mean(dtype=float):.4g} ({counts.dtype.name}, from {low:.6g} to {high:.6g}{where})"
+    facts = [("mean count", summary)]
+    if known.size < values.size:
+        facts.append(("missing", f"{values.size - known.size:,} of {values.size:,} values"))
+    doubts = ["it holds only zeros"] if known.size and not known.any() else []
+    try:
+        with messages.redirect_warnings(doubts.append):
+            samples.warn_of_doubts(counts, maps)
+    except ValueError as error:
+        doubts.append(str(error))
+    return facts + [("doubt", doubt) for doubt in doubts or ["none that these are photon counts"]]

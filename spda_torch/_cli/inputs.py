@@ -1,0 +1,93 @@
+"""Reading an input, and the files that go with it, as the flags say."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spda_torch import _files as formats
+from spda_torch._files import Image, Options
+from spda_torch._files.binning import Binning
+
+MAPS = ("mask", "exposure", "gain", "offset")
+"""The flags that may name a file with a value for each pixel."""
+
+_EVENT_FLAGS = ("columns", "region", "energy", "energy_bins")
+_DECIMAL_MARKS = {"point": ".", "comma": ","}
+
+
+def side_files(args: argparse.Namespace) -> dict[str, Path]:
+    """Every file besides the inputs that is read, by its flag."""
+    return {name: value for name in (*MAPS, "dictionary") if isinstance(value := getattr(args, name), Path)}
+
+
+def reading_options(args: argparse.Namespace) -> Options:
+    decimal = _DECIMAL_MARKS.get(args.decimal)
+    if args.bin is None:
+        for name in _EVENT_FLAGS:
+            if getattr(args, name):
+                raise ValueError(f"--{name.replace('_', '-')} is for event lists: pass --bin too")
+        return Options(decimal=decimal)
+    bands, logarithmic = args.energy_bins or ((), False)
+    if args.energy and bands and isinstance(bands, tuple):
+        raise ValueError("the edges in --energy-bins already give the range: leave out --energy")
+    binning = Binning(args.bin, args.columns or (), args.region or (), args.energy or (), bands, logarithmic)
+    return Options(binning, decimal)
+
+
+def read_input(path: Path, args: argparse.Namespace, lazy: bool = False) -> Image:
+    return settle_axes(formats.read(path, args.select, reading_options(args), lazy), args)
+
+
+def settle_axes(image: Image, args: argparse.Namespace) -> Image:
+    """`image` with the axes that the flags give it, where they overrule the file."""
+    if not args.image_axes:
+        return image.with_channel_axis(args.channel_axis)
+    rows, columns = (image.find_axis(name, "--image-axes") for name in args.image_axes)
+    if rows == columns:
+        raise ValueError(f"--image-axes names axis {rows} twice: give the rows, then the columns")
+    return image.taking_as_image(rows, columns)
+
+
+def read_side_file(name: str, args: argparse.Namespace, lazy: bool = False) -> Image:
+    """The image in the file that the flag `name` gives."""
+    path, options = getattr(args, name), Options(decimal=_DECIMAL_MARKS.get(args.decimal))
+    try:
+        return formats.read(path, getattr(args, f"{name}_select"), options, lazy)
+    except ValueError as error:
+        raise ValueError(f"--{name} {path}: {str(error).replace('--select', f'--{name}-select')}") from error
+
+
+def counts_and_maps(image: Image, args: argparse.Namespace) -> tuple[np.ndarray, dict[str, Any]]:
+    """The counts as [..., height, width], and the library's arguments that say what each pixel measured.
+
+    The counts keep their dtype, since the library warns of its largest value: missing pixels join the mask.
+    """
+    counts = dataclasses.replace(image, missing=None).planes()
+    maps = {name: getattr(args, name, None) for name in MAPS}
+    for name, value in maps.items():
+        if isinstance(value, Path):
+            maps[name] = _fitted(name, args, image, counts)
+    if image.missing is not None and image.missing.any():
+        maps["mask"] = image.arrange(image.missing) | (False if maps["mask"] is None else maps["mask"])
+    return counts, maps
+
+
+def _fitted(name: str, args: argparse.Namespace, image: Image, counts: np.ndarray) -> np.ndarray:
+    lazy = not isinstance(counts, np.ndarray)
+    found = read_side_file(name, args, lazy)
+    if found.data.shape == image.data.shape:
+        found = dataclasses.replace(found, axes=image.axes)
+    values = found.planes() != 0 if name == "mask" else found.planes()
+    while values.ndim > counts.ndim and len(values) == 1:  # OME-Zarr often has five axes for one plane.
+        values = values[0]
+    try:
+        np.broadcast_to(np.broadcast_to(False, values.shape), counts.shape)
+    except ValueError:
+        raise ValueError(
+            f"--{name} has shape {found.data.shape}: it must be {counts.shape[-2:]}, or match the whole input"
+        ) from None
+    # The library spreads a map over a Dask array itself, without holding the whole of it.
+    return values if lazy else np.broadcast_to(values, counts.shape)

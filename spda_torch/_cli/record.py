@@ -1,0 +1,43 @@
+"""The record of settings that the command writes into each result."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import spda_torch
+from spda_torch._files.record import Record
+
+if TYPE_CHECKING:
+    from spda_torch import Result
+
+RECORD_VERSION = 1
+_ALWAYS = ("preset", "gain", "offset", "seed", "channel_axis", "select", "mask_select", "exposure_select")
+_FILES = ("mask", "exposure", "dictionary")
+# Left out unless given, as MRC has room for only 800 characters.
+_IF_GIVEN = (
+    *("gain_select", "offset_select", "image_axes", "decimal"),
+    *("bin", "columns", "region", "energy", "energy_bins"),
+)
+
+
+def _plain(value: Any) -> Any:
+    # Names only: a file that is passed on should not give away its owner's folders.
+    return value.name if isinstance(value, Path) else value
+
+
+def make_record(source: Path, args: argparse.Namespace, result: "Result | None" = None) -> Record:
+    """Without a `result`, the record of what was asked for, with nothing measured."""
+    record = {
+        "record_version": RECORD_VERSION,
+        "spda_torch": spda_torch.__version__,
+        **{key: _plain(getattr(args, key)) for key in _ALWAYS},
+        "held_out_gain": result.held_out_gain if result else None,
+        "input": source.name,
+        **{key: _plain(getattr(args, key)) for key in _FILES},
+        **{key: _plain(value) for key in _IF_GIVEN if (value := getattr(args, key)) is not None},
+        "scales": result.scales if result else {},
+        "settings": dataclasses.asdict(result.settings if result else spda_torch.PRESETS[args.preset]),
+    }
+    return dict(json.loads(json.dumps(record, default=str)))

@@ -1,0 +1,63 @@
+"""What goes wrong with files, and how it is said."""
+
+import logging
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+from spda_torch._limits import check_size
+
+
+class FormatError(ValueError):
+    """A file cannot be used. The message names the cause and the way on."""
+
+
+class NeedsBinning(FormatError):
+    """The file is a sound event list. The message describes it, and suggests a pixel size."""
+
+
+def damaged(detail: object) -> FormatError:
+    return FormatError(
+        f"is truncated, damaged or not what its extension says ({detail}): copy or export it again"
+    )
+
+
+def unsupported(feature: object) -> FormatError:
+    """For a file that may well be sound."""
+    return FormatError(f"uses a feature that cannot be read here ({feature}): export it as a plain TIFF")
+
+
+def check_header(shape: Sequence[int]) -> None:
+    """The size limit, as an error that is not mistaken for a damaged file."""
+    try:
+        check_size([int(length) for length in shape])
+    except ValueError as error:
+        raise FormatError(f"{error}; the command takes any size from OME-Zarr to OME-Zarr") from None
+
+
+class _Collector(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.messages: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.messages.append(re.sub(r"^<\w+\.[^>]*> ", "", record.getMessage()))
+
+
+@contextmanager
+def heeding_log(library: str, judge: Callable[[str], None] | None = None) -> Iterator[None]:
+    """Turn what `library` logs into warnings. `judge` sees each message first, and may raise."""
+    logger, collector = logging.getLogger(library), _Collector()
+    propagated, logger.propagate = logger.propagate, False
+    logger.addHandler(collector)
+    try:
+        yield
+    finally:
+        logger.removeHandler(collector)
+        logger.propagate = propagated
+        for message in collector.messages:
+            if judge:
+                judge(message)
+    for message in collector.messages:
+        warnings.warn(message, stacklevel=2)

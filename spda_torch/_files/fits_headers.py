@@ -1,0 +1,47 @@
+"""The headers and tables that travel with a FITS image."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spda_torch._extras import require
+
+fits = require("astropy.io.fits", "fits", "FITS")
+
+_ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
+# Simulators of point spread functions write no WCS, only one of these, in arcseconds.
+_PIXEL_SCALES = ("PIXELSCL", "PIXSCALE", "PIXSCAL1", "SECPIX")
+
+
+@dataclass(frozen=True)
+class Headers:
+    image: Any
+    primary: Any
+    """The primary header if the image is in an extension, else None."""
+    companions: list[Any]
+    """Extensions that the image's header may point to: distortions, energy bands, good time intervals."""
+
+    @property
+    def has_wcs(self) -> bool:
+        return "CTYPE1" in self.image
+
+    def arcseconds(self, numbers: tuple[int, int]) -> tuple[float, ...] | None:
+        """The size of a pixel on the sky along the FITS axes with these numbers, if the header gives it."""
+        header = self.image
+        if any(f"CD{row}_{column}" in header for row in numbers for column in numbers):
+            matrix = [[header.get(f"CD{row}_{column}", 0) for column in numbers] for row in numbers]
+        else:
+            matrix = [
+                [header.get(f"CDELT{row}", 0) * header.get(f"PC{row}_{at}", row == at) for at in numbers]
+                for row in numbers
+            ]
+        # Degrees are the default only on the sky: CDELT1 = 1 with no unit and no projection means pixels.
+        kind = str(header.get(f"CTYPE{numbers[0]}", ""))
+        on_sky = kind[4:5] == "-" or max(np.abs(matrix).flat) < 1
+        unit = str(header.get(f"CUNIT{numbers[0]}") or "deg" * int(on_sky)).strip().lower()
+        sizes = np.hypot(*np.array(matrix, float)) * _ARCSECONDS.get(unit, 0)
+        if sizes.all():
+            return tuple(sizes.tolist())
+        scale = next((header[key] for key in _PIXEL_SCALES if isinstance(header.get(key), int | float)), 0)
+        return (float(scale),) * 2 if scale > 0 else None

@@ -1,0 +1,119 @@
+"""The table of formats, and which of them a path is."""
+
+import importlib
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+from spda_torch._files.errors import FormatError
+
+DTYPES = ("float32", "float64", "uint8", "uint16", "uint32")
+_ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    """Of its module in this package."""
+    suffixes: tuple[str, ...] = ()
+    """Those that are both read and written."""
+    read_only: tuple[str, ...] = ()
+    results: str = ""
+    """The suffix for the result of a read-only file, if not the first of `suffixes`."""
+    dtypes: tuple[str, ...] = DTYPES
+    image_axes: tuple[int, int] | None = None
+    """Where readers of this format expect height and width."""
+    holds_spacing: bool = False
+    holds_coordinates: bool = False
+    """Whether it keeps the values along any axis, such as energies."""
+    library: str = ""
+    """The reader, for a vendor's closed format: where that fails, the file may still be sound."""
+
+    def module(self) -> ModuleType:
+        return importlib.import_module(f"{__package__}.{self.name}")
+
+
+FORMATS = (
+    Format(
+        "tiff",
+        (".tif", ".tiff", ".ome.tif", ".ome.tiff"),
+        read_only=(".lsm", ".stk", ".btf", ".tf8", ".ome.btf"),
+        results=".ome.tif",
+        holds_spacing=True,
+    ),
+    Format(
+        "fits",
+        (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz"),
+        read_only=(".fz", ".fits.fz", ".fit.fz", ".fts.fz", ".evt", ".evt.gz", ".ftz"),
+        image_axes=(-2, -1),
+    ),
+    Format("png", (".png",), dtypes=("uint8", "uint16")),
+    Format("npy", (".npy", ".npz")),
+    Format(
+        "mrc",
+        (".mrc", ".mrcs", ".map", ".st"),
+        read_only=(".mrc.gz", ".map.gz", ".rec", ".ali"),
+        dtypes=("float32", "uint16"),
+        image_axes=(-2, -1),
+        holds_spacing=True,
+    ),
+    Format(
+        "hdf5",
+        (".h5", ".hdf5", ".hdf", ".nxs"),
+        read_only=(".he5", ".nx", ".nx5", ".nexus", ".cxi", ".h5oina"),
+        holds_spacing=True,
+        holds_coordinates=True,
+    ),
+    Format("mat", (".mat",), image_axes=(0, 1)),
+    Format("ome_zarr", (".zarr", ".ome.zarr"), holds_spacing=True, holds_coordinates=True),
+    Format("text", (".csv", ".tsv", ".txt"), image_axes=(0, 1)),
+    Format(
+        "electron",
+        (".hspy",),
+        read_only=(".dm3", ".dm4", ".emd", ".bcf", ".ser", ".mib"),
+        results=".h5",
+        holds_spacing=True,
+        holds_coordinates=True,
+        library="RosettaSciIO",
+    ),
+    Format("zeiss_czi", read_only=(".czi",), results=".ome.tif", library="pylibCZIrw"),
+    Format("nikon_nd2", read_only=(".nd2",), results=".ome.tif", library="nd2"),
+    Format("leica_lif", read_only=(".lif",), results=".ome.tif", library="liffile"),
+    Format("picoquant_ptu", read_only=(".ptu",), results=".h5", library="ptufile"),
+    Format("becker_sdt", read_only=(".sdt",), results=".h5", library="sdtfile"),
+)
+_BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes + kind.read_only}
+_KNOWN = ", ".join((kind.suffixes or kind.read_only)[0] for kind in FORMATS)
+
+
+def suffix_of(path: Path) -> str:
+    """The longest known extension of `path`, in lower case, or an empty string."""
+    return max((suffix for suffix in _BY_SUFFIX if path.name.lower().endswith(suffix)), key=len, default="")
+
+
+def is_store(path: Path) -> bool:
+    """Whether `path` is a Zarr store: a folder that is one image file."""
+    return path.is_dir() and any((path / marker).is_file() for marker in _ZARR_MARKERS)
+
+
+def is_folder(path: Path) -> bool:
+    return path.is_dir() and not is_store(path)
+
+
+def is_zarr(path: Path) -> bool:
+    """Whether `path` is a Zarr store, or is named as one."""
+    return is_store(path) or suffix_of(path).endswith(".zarr")
+
+
+def format_of(path: Path) -> Format:
+    if not (suffix := ".zarr" if is_store(path) else suffix_of(path)):
+        raise FormatError(f"{path.name} has no known extension, such as {_KNOWN}: rename or convert it")
+    return _BY_SUFFIX[suffix]
+
+
+def output_suffix(source: Path, dtype: str) -> str:
+    """The extension of `source` if that is written and can hold `dtype`, else the nearest that can."""
+    kind, suffix = format_of(source), suffix_of(source)
+    if dtype not in kind.dtypes:
+        return ".tif"
+    return suffix if suffix in kind.suffixes else kind.results or kind.suffixes[0]

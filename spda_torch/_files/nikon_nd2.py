@@ -1,0 +1,39 @@
+"""Nikon ND2, through nd2."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spda_torch._extras import require
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options
+
+nd2 = require("nd2", "nd2", "ND2")
+
+_LETTERS = {"P": "R", "U": "Q"}  # Stage positions, and loops of unknown kind. The other letters are ours too.
+
+
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    with nd2.ND2File(path) as file:
+        yield [Candidate(("0",), tuple(file.shape), partial(_load, file))]
+
+
+def _load(file: Any) -> Image:
+    axes = "".join(_LETTERS.get(letter, letter) for letter in file.sizes)
+    channels = getattr(file.metadata, "channels", None) or []  # Files from before 2007 have none.
+    spacing = {}
+    if channels:
+        volume = channels[0].volume
+        sizes = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
+        spacing = {letter: abs(size) for letter, size, known in sizes if known and size and letter in axes}
+    for loop in file.experiment:
+        if loop.type == "TimeLoop" and loop.parameters.periodMs > 0:
+            spacing["T"] = loop.parameters.periodMs / 1000
+    # A copy, as a single frame is a view of the open file.
+    data = np.array(file.asarray()).reshape(file.shape)
+    return Image(data, axes, spacing, channels=tuple(channel.channel.name for channel in channels))

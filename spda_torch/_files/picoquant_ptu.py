@@ -1,0 +1,66 @@
+"""PicoQuant PTU, a stream of time-tagged photons, through ptufile."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spda_torch._extras import require
+from spda_torch._files.axes import Label
+from spda_torch._files.errors import FormatError, damaged, heeding_log
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options, Rank
+
+ptufile = require("ptufile", "ptu", "PTU")
+
+_AXES = "TYXCH"
+# The histograms on offer, and the axes that each sums. Every frame's whole decay rarely fits in memory.
+_SUMS = {"decay": "T", "intensity": "TH", "frames": "H", "all": ""}
+_RECORD_BYTES = 4
+
+
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    with heeding_log("ptufile"), ptufile.PtuFile(path) as file:
+        if file.record_offset + _RECORD_BYTES * file.number_records > path.stat().st_size:
+            raise damaged(f"it is too short for its {file.number_records:,} records")
+        if "".join(file.dims) != _AXES:
+            raise FormatError("holds a point, line or T2 measurement, not an image: record a T3 image scan")
+        found: dict[str, Candidate] = {}
+        for name, summed in _SUMS.items():
+            kept = "".join(
+                letter
+                for letter, length in zip(_AXES, file.shape, strict=True)
+                if letter not in summed and (length > 1 or letter in "YX")
+            )
+            shape = tuple(file.shape[_AXES.index(letter)] for letter in kept)
+            rank = Rank.NORMAL if found else Rank.MAIN
+            candidate = Candidate((name,), shape, partial(_load, file, kept, rank is Rank.MAIN), rank)
+            # With a single frame, two of the names are the same image.
+            first = found.setdefault(kept, candidate)
+            if first is not candidate:
+                found[kept] = Candidate((*first.names, name), shape, first.load, first.rank)
+        yield list(found.values())
+
+
+def _load(file: Any, kept: str, by_default: bool) -> Image:
+    if by_default and file.shape[0] > 1:
+        warnings.warn(
+            f"its {file.shape[0]} frames are summed: --select frames or all keeps them", stacklevel=2
+        )
+    # A step of -1 sums an axis. Sums of many frames or bins would wrap around in the default 16 bits.
+    selection = [None if letter in kept else slice(None, None, -1) for letter in _AXES]
+    data = file.decode_image(selection, dtype=np.uint32)
+    data = data.reshape([length for letter, length in zip(_AXES, data.shape, strict=True) if letter in kept])
+    pixel = file.tags.get("ImgHdr_PixResol", 0)
+    steps = {"T": (file.frame_time, "s"), "H": (file.tcspc_resolution * 1e9, "ns")}
+    steps |= dict.fromkeys("YX", (pixel, "um")) if pixel > 0 else {}
+    labels = [
+        Label.even("", length, *steps[letter]) if letter in steps else Label()
+        for letter, length in zip(kept, data.shape, strict=True)
+    ]
+    return Image.labelled(data, labels, kept, (kept.index("Y"), kept.index("X")))

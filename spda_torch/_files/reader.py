@@ -1,0 +1,90 @@
+"""The interface of a reader: it lists a file's images from their headers, and loads one when asked.
+
+A reader is a module with one context manager, which keeps the file open for the candidates that it yields:
+
+    images(path: Path, options: Options) -> Iterator[list[Candidate]]
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+from spda_torch._files.binning import Binning
+from spda_torch._files.errors import FormatError
+from spda_torch._files.image import Image
+
+_MOST_LISTED = 12
+_TABLE_WIDTH = 4  # An array no wider than this is a list of points or a transformation, if there is a choice.
+_COMPANION_SIZE = 2**20
+
+
+@dataclass(frozen=True)
+class Options:
+    """What a file cannot say for itself."""
+
+    binning: Binning | None = None
+    """How to make an image of an event list."""
+    decimal: str | None = None
+    """The decimal mark of a text matrix, if its numbers could be read either way."""
+
+
+class Rank(IntEnum):
+    """With nothing selected, the image of the highest rank is read, if it is alone there."""
+
+    ON_REQUEST = 0
+    MINOR = 1
+    NORMAL = 2
+    MAIN = 3
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """An array that a file's header announces, not yet loaded."""
+
+    names: tuple[str, ...]
+    """What `--select` takes. The first two are shown."""
+    shape: tuple[int, ...] | None
+    """None if only `load` can tell, which then checks the size limit itself."""
+    load: Callable[[], Image]
+    rank: Rank = Rank.NORMAL
+    lazy: bool = False
+    """Whether `load` returns a Dask array, at no cost whatever the shape."""
+
+    @property
+    def title(self) -> str:
+        size = f" ({'x'.join(map(str, self.shape))})" if self.shape else ""
+        return " or ".join(filter(None, self.names[:2])) + size
+
+
+def is_image(shape: Sequence[int]) -> bool:
+    """False for scalars and vectors, however many axes of length 1 they are stored with."""
+    return sum(length > 1 for length in shape) >= 2 and 0 not in shape
+
+
+def rank_by_shape(shape: Sequence[int]) -> Rank:
+    """For containers of arbitrary arrays, where a 3x3 matrix is no rival to a picture."""
+    return Rank.NORMAL if sum(length > _TABLE_WIDTH for length in shape) >= 2 else Rank.MINOR
+
+
+def is_companion(shape: Sequence[int]) -> bool:
+    """True for a small array that may describe an image (a pixel size, an axis, a matrix), and so is kept."""
+    return rank_by_shape(shape) is Rank.MINOR and math.prod(shape) <= _COMPANION_SIZE
+
+
+def choose(images: Sequence[Candidate], select: str | None) -> Candidate:
+    """The main image of a file, or the one that `select` names."""
+    if select is None:
+        best = max(Rank.MINOR, *(image.rank for image in images))
+        chosen = [image for image in images if image.rank == best]
+        cause = f"holds {len(chosen)} images" if chosen else "marks none of its arrays as an image"
+    else:
+        chosen = [image for image in images if select in image.names] or [
+            image for image in images if select.lower() in map(str.lower, image.names)
+        ]
+        cause = f"holds {len(chosen)} images" if chosen else f"holds no image called {select!r}"
+    if len(chosen) == 1:
+        return chosen[0]
+    titles = [image.title for image in chosen or images]
+    more = "; ... (spda info lists them all)" if len(titles) > _MOST_LISTED else ""
+    raise FormatError(f"{cause}: pick one with --select, from {'; '.join(titles[:_MOST_LISTED])}{more}")
