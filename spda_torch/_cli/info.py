@@ -11,6 +11,7 @@ from spda_torch._files import Image
 from spda_torch._files.reader import Candidate, choose
 
 _MOST_CHANNELS = 8  # Named on one line.
+_FAR_FROM_ZERO = 50  # Counts: a faint image has darker pixels, and cameras add about twice this.
 _WHOLE_MEAN = 2**28  # Values: the mean of a larger OME-Zarr is taken from its middle.
 
 
@@ -88,7 +89,7 @@ def _pixel_size(image: Image) -> str:
     if sky := image.arcseconds():
         return f"{sky[0]:.4g} x {sky[1]:.4g} arcsec"
     if {"X", "Y"} <= image.spacing.keys():
-        factor, unit = (1e3, "nm") if image.spacing["X"] < 0.01 else (1, "um")
+        factor, unit = (1e3, "nm") if image.spacing["X"] < 0.1 else (1, "um")
         return f"{image.spacing['X'] * factor:.4g} x {image.spacing['Y'] * factor:.4g} {unit}"
     labels = [image.label(axis) for axis in image.image_axes[::-1]]
     if all(label.step and label.unit for label in labels):
@@ -113,10 +114,28 @@ def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
     facts = [("mean count", summary)]
     if known.size < values.size:
         facts.append(("missing", f"{values.size - known.size:,} of {values.size:,} values"))
-    doubts = ["it holds only zeros"] if known.size and not known.any() else []
+    doubts = _plain_doubts(known) if (args.gain, args.offset) == (1, 0) and known.size else []
     try:
-        with messages.redirect_warnings(doubts.append):
-            samples.warn_of_doubts(counts, maps)
-    except ValueError as error:
-        doubts.append(str(error))
-    return facts + [("doubt", doubt) for doubt in doubts or ["none that these are photon counts"]]
+        doubts += samples.doubts(counts, maps)
+    except ValueError as error:  # Negative values, for one, which may have been said already.
+        doubts = doubts or [str(error)]
+    return facts + [("doubt", doubt) for doubt in doubts or ["none found that these are photon counts"]]
+
+
+def _plain_doubts(values: np.ndarray) -> list[str]:
+    """What the denoiser lets pass, since it may be harmless, but someone new to the file should know."""
+    low, high = float(values.min()), float(values.max())
+    if low == high:
+        return [f"every value is {low:g}"]
+    if low < 0:
+        return [
+            "some values are negative, as after subtracting a background or a dark frame: "
+            "use the data before that or, for read noise, pass --gain and --offset"
+        ]
+    if values.dtype.kind == "f" and (values != values.round()).any():
+        return ["the values are not whole numbers, so they have been scaled or corrected: see --gain"]
+    if low > _FAR_FROM_ZERO:
+        return [
+            f"no value is below {low:g}: the image is bright, or has an offset, which spda calibrate finds"
+        ]
+    return []

@@ -1,13 +1,13 @@
 """Looking at part of an image that may be too large to load, and at whether it holds photons."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from spda_torch._arrays.doubts import report_doubts
-from spda_torch._arrays.images import Images
-from spda_torch._arrays.photons import to_photons
+from spda_torch._arrays.doubts import find_doubts
+from spda_torch._arrays.images import Images, Reading
 from spda_torch._arrays.tiles import cover
 from spda_torch._arrays.units import Units
 
@@ -32,13 +32,19 @@ def cut(values: Any, shape: tuple[int, ...], key: Key) -> Any:
     return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
 
 
-def warn_of_doubts(counts: Any, maps: dict[str, Any]) -> None:
-    """Warn, or raise, as the library would on the middle of a few planes spread through `counts`."""
-    planes = math.prod(counts.shape[:-2])
-    for place in np.unique(np.linspace(0, planes - 1, min(planes, _MOST_PLANES)).astype(int)):
-        key = (*map(int, np.unravel_index(place, counts.shape[:-2] or (1,))), *middle(counts.shape)[-2:])
-        key = key[-counts.ndim :]
+def doubts(counts: Any, maps: dict[str, Any]) -> list[str]:
+    """What the library would warn of, in the middle of planes spread through `counts`. It may raise too."""
+    return find_doubts(_readings(counts, maps))
+
+
+def _readings(counts: Any, maps: dict[str, Any]) -> Iterator[Reading]:
+    leading, spans = counts.shape[:-2], middle(counts.shape)[-2:]
+    planes = math.prod(leading)
+    for place in np.linspace(0, planes - 1, min(planes, _MOST_PLANES)).astype(int):
+        key = (*map(int, np.unravel_index(place, leading) if leading else ()), *spans)
         part = {name: cut(values, counts.shape, key) for name, values in maps.items()}
         units = Units(part["gain"], part["offset"])
-        images = Images(cut(counts, counts.shape, key), None, part["mask"], part["exposure"], units)
-        report_doubts(to_photons(images.read(tile)) for tile in cover(images.shape, SIDE))
+        images = Images(
+            cut(counts, counts.shape, key), mask=part["mask"], exposure=part["exposure"], units=units
+        )
+        yield from map(images.read, cover(images.shape, SIDE))

@@ -1,5 +1,6 @@
 """What the command adds to Dask for an image that is never loaded: a scheduler, and a look at the values."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -47,8 +48,8 @@ def check_values(counts: Any, maps: dict[str, Any]) -> None:
             "holds negative values, which photon counts cannot: use the data before background subtraction, "
             "mask them or, for read noise, pass --gain and --offset"
         )
-    # A cluster's workers warn only in their own logs.
-    samples.warn_of_doubts(counts, maps)
+    for doubt in samples.doubts(counts, maps):  # A cluster's workers warn only in their own logs.
+        warnings.warn(doubt, stacklevel=2)
 
 
 def stored_planes(path: Path, source: Image) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from spda_torch._extras import require
 from spda_torch._files import tiff_vendors
 from spda_torch._files.axes import Label
-from spda_torch._files.errors import heeding_log
+from spda_torch._files.errors import check_header, heeding_log
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options
 from spda_torch._files.record import RECORD_KEY, Record, record_text
@@ -49,8 +49,9 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         with hdf5.images(path, options) as found:
             yield found
         return
+    plugin = _plugin(suffix)
     with heeding_log("rsciio"):
-        signals = _signals(path, suffix)
+        signals = _signals(plugin, path, suffix)
         titles = [str(_dig(signal, "metadata", "General", "title") or "") for signal in signals]
         # A title is a name only if it is one signal's alone, among those that may be images.
         uses = Counter(
@@ -76,16 +77,26 @@ def _is_plain_hdf5(path: Path) -> bool:
     return False
 
 
-def _signals(path: Path, suffix: str) -> list[Signal]:
+def _signals(plugin: Any, path: Path, suffix: str) -> list[Signal]:
     """Lazily, so that nothing is loaded before it is chosen and its size is checked."""
-    plugin, options = _plugin(suffix), {}
+    options = {}
     if suffix == ".emd":
         require("sparse", "electron", "EMD")
     if suffix == ".mib":
         # Left to itself the reader guesses the scan's shape from time stamps, and drops frames that are over.
         frames = plugin.load_mib_data(str(path), lazy=True).shape[:-2]
         options["navigation_shape"] = frames
-    return list(plugin.file_reader(str(path), lazy=True, **options))
+    try:
+        signals = list(plugin.file_reader(str(path), lazy=True, **options))
+    except (ValueError, NotImplementedError):  # Colour and text are among what it reads only whole.
+        check_header([path.stat().st_size])
+        signals = list(plugin.file_reader(str(path), **options))
+    if suffix == ".ser":
+        for axis in (axis for signal in signals for axis in signal["axes"]):
+            # SER states no unit, and the reader assumes metres. Only a diffraction pattern has steps so large.
+            if axis.get("units") in ("m", "meters") and abs(axis["scale"]) >= 1:
+                axis["units"] = "1/m" if abs(axis["scale"]) > 1 else ""
+    return [signal for signal in signals if signal["data"].dtype.kind in "buifcV"]
 
 
 def _dig(tree: Any, *keys: str) -> Any:
@@ -163,5 +174,6 @@ def write(path: Path, image: Image, record: Record) -> None:
         "package_info": {"name": "hyperspy", "version": ""},
         **{key: {} for key in ("tmp_parameters", "learning_results", "models")},
     }
+    plugin = _plugin(".hspy")
     with heeding_log("rsciio"):
-        _plugin(".hspy").file_writer(str(path), signal, show_progressbar=False)
+        plugin.file_writer(str(path), signal, show_progressbar=False)

@@ -49,13 +49,12 @@ class _Collector(logging.Handler):
 def heeding_log(library: str, judge: Callable[[str], None] | None = None) -> Iterator[None]:
     """Turn what `library` logs into warnings. `judge` sees each message first, and may raise."""
     logger, collector = logging.getLogger(library), _Collector()
-    propagated, logger.propagate = logger.propagate, False
-    logger.addHandler(collector)
+    before = logger.handlers, logger.propagate
+    logger.handlers, logger.propagate = [collector], False
     try:
         yield
     finally:
-        logger.removeHandler(collector)
-        logger.propagate = propagated
+        logger.handlers, logger.propagate = before
         for message in collector.messages:
             if judge:
                 judge(message)

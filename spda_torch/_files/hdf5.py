@@ -123,6 +123,9 @@ def write(path: Path, image: Image, record: Record) -> None:
             dataset = hdf5_layout.write(file, image.native["hdf5"], image.data)
         else:
             dataset = _write_afresh(file, image)
+        # Also in the source's layout, whose detector is not copied.
+        if {"X", "Y"} <= image.spacing.keys() and _SPACING not in dataset.attrs:
+            dataset.attrs[_SPACING] = [image.spacing[axis] for axis in "ZYX" if axis in image.spacing]
         dataset.attrs[RECORD_KEY] = record_text(record)
 
 
@@ -144,8 +147,6 @@ def _write_afresh(file: Any, image: Image) -> Any:
     file.attrs.update(NX_class="NXdata", signal="denoised", axes=names)
     if image.axes.endswith("YX"):
         dataset.attrs["interpretation"] = "image"
-    if {"X", "Y"} <= image.spacing.keys():
-        dataset.attrs[_SPACING] = [image.spacing[axis] for axis in "ZYX" if axis in image.spacing]
     if image.channels:
         dataset.attrs[_CHANNELS] = image.channels
     return dataset
