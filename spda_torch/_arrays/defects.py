@@ -9,9 +9,10 @@ from .conversion import Flags, Plane
 from .images import Reading
 
 _CELL = 8
-_DEVIATION_PER_MAD = 1.4826  # for Gaussian noise
+# Two fifths of Gaussian noise lie within so many deviations. Unlike a half, they outlast a half-dead cell.
+_INNER_SHARE, _INNER_DEVIATIONS = 0.4, 0.5244
 _FAR = 8  # deviations; more than a Gaussian would need, since some pixels of a camera are noisier than most
-_LEAST_DEVIATION = 0.5  # of a photon or a stored unit: the median deviation of sparse whole numbers is zero
+_LEAST_DEVIATION = 0.5  # of a photon or a stored unit: the robust deviation of sparse whole numbers is zero
 # A smaller offset is no camera's dark level, and honest values may reach zero.
 _LEAST_DARK_UNITS, _LEAST_DARK_PHOTONS = 4, 2
 _PILE = 20  # times as many pixels near zero as just above it, which no clipped noise leaves
@@ -42,7 +43,13 @@ def dead_pixels(reading: Reading) -> Flags:
     ):
         whole = np.array_equal(values, values.round())
         least = _LEAST_DEVIATION * max(1.0, whole / float(np.median(gain)))
-        dead |= photons < Noise(min(dark.level, 0), max(dark.deviation, least)).floor
+        floor = Noise(min(dark.level, 0), max(dark.deviation, least)).floor
+        # Part of a sensor may be noisier than the rest, and cutting off its tail would raise its level.
+        level, deviation = (
+            _each_pixel(cells, photons.shape) for cells in _cell_noise(photons, observed & ~dead)
+        )
+        noisy = (floor < level) & (level < deviation) & (photons > level - _FAR * deviation)
+        dead |= (photons < floor) & ~noisy
     return dead
 
 
@@ -87,7 +94,7 @@ def hot_pixels(photons: Plane, observed: Flags) -> Flags:
     """Mark the pixels that stand far above most of their cell."""
     level, deviation = _cell_noise(photons, observed)
     ceiling = level + _FAR * np.maximum(deviation, np.sqrt(np.maximum(level, 1)))
-    return photons > ceiling.repeat(_CELL, 0).repeat(_CELL, 1)[: photons.shape[0], : photons.shape[1]]
+    return photons > _each_pixel(ceiling, photons.shape)
 
 
 def flag_value(reading: Reading) -> float | None:
@@ -115,12 +122,16 @@ def _cell_noise(values: Plane, observed: Flags) -> tuple[Plane, Plane]:
     padded = np.pad(np.where(observed, values, np.nan), padding, constant_values=np.nan)
     rows, columns = (length // _CELL for length in padded.shape)
     cells = padded.reshape(rows, _CELL, columns, _CELL).swapaxes(1, 2).reshape(rows, columns, -1)
-    level = _median(cells)
-    return level, _DEVIATION_PER_MAD * _median(np.abs(cells - level[..., None]))
+    level = _quantile(cells, 0.5)
+    return level, _quantile(np.abs(cells - level[..., None]), _INNER_SHARE) / _INNER_DEVIATIONS
 
 
-def _median(cells: NDArray[np.float64]) -> Plane:
-    """As `numpy.nanmedian` on the last axis, which is many times slower and warns of empty cells."""
+def _each_pixel(cells: Plane, shape: tuple[int, ...]) -> Plane:
+    return cells.repeat(_CELL, 0).repeat(_CELL, 1)[: shape[0], : shape[1]]
+
+
+def _quantile(cells: NDArray[np.float64], share: float) -> Plane:
+    """As `numpy.nanquantile` on the last axis, which is many times slower and warns of empty cells."""
     count = (~np.isnan(cells)).sum(-1, keepdims=True)
-    middle = np.take_along_axis(np.sort(cells), count // 2, -1)
-    return np.where(count >= cells.shape[-1] / 4, middle, np.nan)[..., 0]
+    chosen = np.take_along_axis(np.sort(cells), (share * count).astype(int), -1)
+    return np.where(count >= cells.shape[-1] / 4, chosen, np.nan)[..., 0]

@@ -14,6 +14,7 @@ from .warning import warn
 
 # The chance that honest counts are all multiples of a step. A call may have a million tiles.
 _FALSE_ALARMS_A_CALL, _FALSE_ALARMS_A_TILE = 1e-4, 1e-10
+_SPARSE_SHARE = 0.5  # of pixels at the offset and none below it, as read noise would never leave them
 _UNLIKE_ONE = 1.5  # the factor by which a step must differ from a photon to harm the result
 
 _DEAD = (
@@ -67,18 +68,16 @@ def _flagged(least: float) -> str:
 def _wrong_step(levels: Levels, reading: Reading, false_alarms: float) -> str | None:
     if np.ndim(reading.gain) or (step := levels.step(reading.stored_dtype, false_alarms)) is None:
         return None
-    if reading.gain != 1:
-        # A calibrated camera may digitise in steps of any size. It does not rest exactly on its offset.
-        counting = np.all(reading.offset == levels.values[0]) and step != 1
-        if not counting or step / reading.gain < _UNLIKE_ONE:
-            return None
-    elif step < 1 / _UNLIKE_ONE and (levels.values[-1] <= 1 or levels.values[0] < np.max(reading.offset)):
-        return None  # scaled to 0..1, which has its own warning, or read noise that was rounded
-    if 1 / _UNLIKE_ONE <= step / reading.gain < _UNLIKE_ONE:
+    photons, (lowest, second) = step / reading.gain, levels.values[:2]
+    # Values are also rounded in steps, by a camera or in a file. Counted ones begin at none and one photon.
+    counted = np.all(reading.offset == lowest) and second - lowest < _UNLIKE_ONE * step
+    sparse = counted and step != 1 and np.mean(reading.values == lowest) > _SPARSE_SHARE
+    if photons >= _UNLIKE_ONE and (reading.gain == 1 or sparse):
+        harm = "more variance than mean, so noise will remain"
+    elif photons < 1 / _UNLIKE_ONE and reading.gain == 1 and counted and levels.values[-1] > 1:
+        harm = "less variance than mean, so detail will be lost"  # up to 1, it is reported as scaled
+    else:
         return None
-    harm = "more variance than mean, so noise will remain"
-    if step < reading.gain:
-        harm = "less variance than mean, so detail will be lost"
     return (
         f"the values all differ by multiples of {step:.6g}, as bit-shifted or rescaled counts do; such data "
         f"has {harm}: pass gain={step:.6g} if that is one photon, or else {CALIBRATE}"

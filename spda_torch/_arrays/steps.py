@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .conversion import Flags, Plane
 
-_MOST_LEVELS = 2**16
+_ENOUGH_WITNESSES = 100
 _TOLERANCE = 0.01  # of a step
 
 
@@ -28,8 +28,10 @@ class Levels(NamedTuple):
         return cls(values, int(witnesses.sum()))
 
     def joined(self, other: "Levels") -> "Levels":
-        values = np.union1d(self.values[:_MOST_LEVELS], other.values[:_MOST_LEVELS])
-        return Levels(values, self.witnesses + other.witnesses)
+        """Pool the evidence, until there is enough to tell."""
+        if self.witnesses >= _ENOUGH_WITNESSES:
+            return self
+        return Levels(np.union1d(self.values, other.values), self.witnesses + other.witnesses)
 
     def step(self, dtype: np.dtype[Any], false_alarms: float) -> float | None:
         """Return the step between the values, if counts would fall so with a chance under `false_alarms`."""

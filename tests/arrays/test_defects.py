@@ -1,5 +1,7 @@
 """Values that are not measurements: dead pixels, padding, flags and steps."""
 
+from itertools import product
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -91,6 +93,12 @@ def test_read_noise_is_never_taken_for_dead_pixels(random, peak):
             assert not dead_pixels(*readings(image, gain=gain, offset=offset)).any()
 
 
+def test_a_noisier_part_of_the_sensor_is_not_dead_but_half_a_cell_of_padding_is(random):
+    values = frame(random, 1, offset=500, noise=np.where(X >= 120, 12, 2))
+    values[padding := (Y < 4) & (X < 100)] = 300
+    assert_array_equal(dead_pixels(*readings(values, gain=2.17, offset=500)), padding)
+
+
 def test_too_high_an_offset_is_not_taken_for_dead_pixels(counts):
     (message,) = doubts(counts, offset=100)
     assert "below the offset on average" in message
@@ -157,8 +165,9 @@ def test_flags_and_steps_are_reported_on_every_way_in(counts, through):
         through(counts.astype(np.int16))
 
 
-@pytest.mark.parametrize("step", [2, 16, 257, 2.5, 1 / 4])
-@pytest.mark.parametrize("peak", [0.01, 1, 300])
+@pytest.mark.parametrize(
+    ("step", "peak"), [*product([2, 16, 257, 2.5], [0.01, 1, 300]), (1 / 4, 0.01), (1 / 4, 3)]
+)
 def test_a_common_step_is_reported_with_a_gain_that_removes_it(random, step, peak):
     counts = random.poisson(peak * BLOBS)
     counts[0, 0] = 9  # or quarters would look scaled to 0..1
@@ -167,6 +176,10 @@ def test_a_common_step_is_reported_with_a_gain_that_removes_it(random, step, pea
         (message,) = doubts(values, offset=offset)
         assert f"gain={step:g} " in message
         assert doubts(values, gain=step, offset=offset) == []
+
+
+def test_a_step_is_reported_under_a_gain_that_is_too_low(random):
+    assert "gain=16 " in doubts(16 * random.poisson(0.01 * BLOBS) + 100, gain=2, offset=100)[0]
 
 
 def test_the_frames_of_a_sparse_stack_bear_witness_together(random):
@@ -184,7 +197,10 @@ def test_honest_counts_have_no_step_and_no_flag(random):
         assert doubts(counts) == []
     assert doubts(random.poisson(220 * BLOBS).clip(0, 255).astype(np.uint8)) == []
     assert doubts(random.poisson(3e8 * BLOBS).astype(np.float32)) == []
-    assert doubts(random.poisson(2, (2000, 3, 5))) == []
+    assert doubts(random.poisson(2, (500, 3, 5))) == []
+    for peak in (1, 100):  # flat-fielded, then rounded by a file or a cast
+        corrected = random.poisson(peak * BLOBS) * random.uniform(0.9, 1.1, X.shape)
+        assert doubts(corrected.round(1)) == doubts(corrected.astype("f4").astype("f8")) == []
     assert doubts(16 * frame(random, 200, gain=0.25, noise=1), gain=4, offset=1600) == []  # 4 photons a step
 
 

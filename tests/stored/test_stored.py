@@ -30,6 +30,12 @@ def test_a_module_stored_in_format_one_gives_what_it_gave(form):
     torch.testing.assert_close(layer(stored["counts"]), stored["estimate"], rtol=0.01, atol=0)
 
 
+def test_a_module_stored_in_format_two_keeps_its_map():
+    layer, gain = SPDA(), torch.linspace(1, 3, 12).reshape(3, 4)
+    layer.load_state_dict(torch.load(HERE / "module_format_2.pt", weights_only=True))
+    torch.testing.assert_close(layer(5 * gain + 100), 5 * gain + 100, rtol=1e-3, atol=0)
+
+
 @pytest.mark.parametrize("name", RELEASED["modules"])
 def test_a_fitted_preset_scores_as_it_did(name):
     stored, layer = RELEASED["modules"][name], SPDA()
