@@ -93,7 +93,7 @@ def _signals(plugin: Any, path: Path, suffix: str) -> list[Signal]:
         signals = list(plugin.file_reader(str(path), **options))
     if suffix == ".ser":
         for axis in (axis for signal in signals for axis in signal["axes"]):
-            # SER states no unit, and the reader assumes metres. Only a diffraction pattern has steps so large.
+            # SER states no unit, and the reader assumes metres. Only diffraction has steps so large.
             if axis.get("units") in ("m", "meters") and abs(axis["scale"]) >= 1:
                 axis["units"] = "1/m" if abs(axis["scale"]) > 1 else ""
     return [signal for signal in signals if signal["data"].dtype.kind in "buifcV"]

@@ -30,6 +30,8 @@ _MARKS = {
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # Where two fit equally well, the earlier is taken.
+# A spreadsheet's errors begin with the same sign, and must not cost the image a row.
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|[A-Z/0]+[!?]|#+[\t;,|])")
 _SAMPLE = 40  # Lines, spread through the file, on which separators are tried.
 _TABLE_WIDTH = 4  # A long file with no more columns than this is a spectrum or a list of points.
 _LEAST_RUN = 6  # Counts do not rise by exactly one this many times in a row; the numbers of rows do.
@@ -55,7 +57,7 @@ def _load(path: Path, decimal: str | None) -> Image:
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\r\n|\r\n|\r|\n", _decode(path.read_bytes())), 1)
-        if line.strip() and not line.lstrip().startswith("#")
+        if line.strip() and not _COMMENT.match(line)
     ]
     sample = [line for _, line in lines[:: max(1, len(lines) // _SAMPLE)]]
     separator = max(_SEPARATORS, key=lambda mark: sum(_fit(line, mark) for line in sample))
