@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
@@ -34,6 +35,9 @@ _T = TypeVar("_T")
 _GPU_PIXELS = 2**23  # read at once for a GPU; they wait on the host, in a few planes of float64
 _PLAIN_BYTES = 32  # for each pixel that only waits its turn on the device
 _FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades alone can shift
+
+LISTENER: ContextVar[Callable[[float], None]] = ContextVar("listener", default=lambda share: None)
+"""Told each further share of this thread's work, when no bar is drawn. It may raise to cancel the work."""
 
 
 class Tiling(NamedTuple):
@@ -141,7 +145,7 @@ def learn_from(
 def progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
     """Yield a function that takes each further share of the work done."""
     if not shown:
-        yield lambda share: None
+        yield LISTENER.get()
         return
     with tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}") as bar:
 
