@@ -1,11 +1,12 @@
-"""Pictures of images, and of what SPDA learnt from one. They need the ``plots`` extra.
+"""Pictures of images, of where an estimate misfits, and of what SPDA learnt. They need the ``plots`` extra.
 
 Each function returns a Matplotlib figure. Those that take a `result` want it from `denoise_detailed`, for
 one image of one tile at one scale: the ``"paper"`` presets, or any `Settings`.
 """
 
+import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,18 +17,31 @@ from ._algorithm.results import ScaleFit
 from ._algorithm.settings import Settings
 from ._algorithm.spda.dictionary_file import check_atoms
 from ._arrays.conversion import as_array
+from ._arrays.images import Images
+from ._arrays.photons import to_photons
 from ._arrays.result import Result
+from ._arrays.significance import STRONGEST, colours, residual_significance, strongest_in_blocks
+from ._arrays.tiles import cover
+from ._arrays.units import NumberOrMap, Units
 from ._extras import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["atoms", "cardinality", "groups", "images", "psnr_by_round"]
+__all__ = ["atoms", "cardinality", "groups", "images", "psnr_by_round", "significance"]
 
 _GROUPS, _PATCHES = 5, 6  # shown by `groups`
+_MOST_DECADES = 5  # of a log stretch, unless `black` asks for more
+_MAP_SIDE = 400  # pixels of a significance map that the figure can show at Matplotlib's default resolution
 
 
-def images(panels: Mapping[str, Any], *, white: float | None = None) -> "Figure":
+def images(
+    panels: Mapping[str, Any],
+    *,
+    white: float | None = None,
+    black: float | None = None,
+    stretch: Literal["linear", "log"] = "linear",
+) -> "Figure":
     """Draw images side by side, on one grey scale, with missing pixels in blue.
 
     Parameters
@@ -35,20 +49,85 @@ def images(panels: Mapping[str, Any], *, white: float | None = None) -> "Figure"
     panels : mapping of title to array or Tensor [height, width]
     white : float, optional
         The value drawn as white. By default, the highest of the last image.
+    black : float, optional
+        The value drawn as black, as all below it are. By default zero or, on a log stretch, half the first
+        percentile of the last image's positive values, but at most five decades below `white`.
+    stretch : {"linear", "log"}
+        A log stretch shows faint and bright parts at once.
     """
     planes = {title: _plane(image, f"panel {title!r}") for title, image in panels.items()}
     if not planes:
         raise ValueError("panels is empty: pass {title: image, ...}")
-    white = _white([*planes.values()][-1]) if white is None else white
+    if stretch not in ("linear", "log"):
+        raise ValueError(f"stretch must be 'linear' or 'log', not {stretch!r}")
+    last, log = [*planes.values()][-1], stretch == "log"
+    white = _white(last) if white is None else white
+    if black is None:
+        black = _log_black(last, white) if log else 0
+    if black > white or (log and black <= 0):
+        raise ValueError(f"black is {black:g}: it must be below white, {white:g}{', and positive' * log}")
     figure = _figure(3.2 * len(planes) + 0.8, 3.5)
     for axes, (title, plane) in zip(
         figure.subplots(1, len(planes), squeeze=False)[0], planes.items(), strict=True
     ):
-        drawn = _show(axes, plane, 0, white)
+        # Matplotlib would draw a pixel without a logarithm as a missing one.
+        drawn = _show(axes, np.maximum(plane, black) if log else plane, black, white, stretch)
         axes.set_title(title, parse_math=False)
         axes.set_axis_off()
     figure.colorbar(drawn, ax=figure.axes, shrink=0.8, extend="max")
     return figure
+
+
+def significance(
+    counts: Any,
+    estimate: Any,
+    *,
+    mask: Any = None,
+    exposure: Any = None,
+    gain: NumberOrMap = 1.0,
+    offset: NumberOrMap = 0.0,
+) -> "Figure":
+    """Map where the counts contradict an estimate: red where it missed light, blue where it made some up.
+
+    Parameters
+    ----------
+    counts, estimate : array or Tensor [height, width]
+        What went into `denoise`, or any other method, and what came out.
+    mask, exposure, gain, offset
+        As they were for `denoise`. Missing pixels are grey.
+
+    Notes
+    -----
+    Around each pixel, squares of 1 to 63 pixels a side compare the photons counted with the Poisson law of
+    those expected. The most significant is drawn, in Gaussian sigmas, after allowing for the number of
+    squares. Colour begins at 3 sigma, which chance gives to at most 3 pixels in 1000, and is full at 6.
+    White means that these counts cannot tell the estimate from the truth, and not that it is the truth.
+    """
+    counts = _plane(counts, "counts")
+    estimate = np.ma.filled(_plane(estimate, "estimate", counts.shape), np.nan)
+    (whole,) = cover(counts.shape, max(counts.shape))
+    tile = to_photons(Images(counts, None, mask, exposure, Units(gain, offset)).read(whole))
+    photons = np.where(tile.exposure > 0, tile.counts - tile.pedestal * tile.exposure, np.nan)
+    expected = (estimate - tile.offset) / tile.gain * tile.exposure * tile.scale
+    sigmas = residual_significance(photons, expected)
+
+    block = math.ceil(max(counts.shape) / _MAP_SIDE)
+    shown = strongest_in_blocks(sigmas, block)
+    palette = require("matplotlib.colors", "plots", "plotting").ListedColormap(
+        colours(np.linspace(-STRONGEST, STRONGEST, 255))
+    )
+    axes = _figure(6.2, 5).subplots()
+    drawn = axes.imshow(
+        shown,
+        cmap=palette.with_extremes(bad=colours(np.array([np.nan]))[0]),
+        vmin=-STRONGEST,
+        vmax=STRONGEST,
+        interpolation="nearest",
+        extent=(-0.5, block * shown.shape[1] - 0.5, block * shown.shape[0] - 0.5, -0.5),
+    )
+    axes.set_title("missed (red), made up (blue)")
+    axes.figure.colorbar(drawn, extend="both", label="significance of counts less estimate (sigma)")
+    return axes.figure
 
 
 def groups(result: Result, counts: Any) -> "Figure":
@@ -120,8 +199,8 @@ def cardinality(result: Result) -> "Figure":
     used = _run(result)[0].cardinality.numpy()
     low, high = int(used.min()), int(used.max())
     axes = _figure(5, 4).subplots()
-    colours = _pyplot().get_cmap("viridis", high - low + 1)
-    drawn = axes.imshow(used, cmap=colours, vmin=low - 0.5, vmax=high + 0.5, interpolation="nearest")
+    palette = _pyplot().get_cmap("viridis", high - low + 1)
+    drawn = axes.imshow(used, cmap=palette, vmin=low - 0.5, vmax=high + 0.5, interpolation="nearest")
     axes.figure.colorbar(drawn, ticks=range(low, high + 1), label="atoms in a patch")
     axes.set_axis_off()
     return axes.figure
@@ -159,10 +238,10 @@ def _figure(width: float, height: float) -> Any:
     return _pyplot().figure(figsize=(width, height), layout="constrained")
 
 
-def _show(axes: Any, image: NDArray[Any], black: float, white: float) -> Any:
+def _show(axes: Any, image: NDArray[Any], black: float, white: float, stretch: str = "linear") -> Any:
     greys = _pyplot().get_cmap("gray").with_extremes(bad="steelblue")
     # Smoothing would hide the noise.
-    return axes.imshow(image, cmap=greys, vmin=black, vmax=white, interpolation="nearest")
+    return axes.imshow(image, cmap=greys, norm=stretch, vmin=black, vmax=white, interpolation="nearest")
 
 
 def _plane(image: Any, name: str, shape: tuple[int, ...] | None = None) -> NDArray[np.float64]:
@@ -176,6 +255,13 @@ def _plane(image: Any, name: str, shape: tuple[int, ...] | None = None) -> NDArr
 
 def _white(image: NDArray[np.float64]) -> float:
     return float(np.max(np.ma.masked_invalid(image).filled(0), initial=0)) or 1.0
+
+
+def _log_black(image: NDArray[np.float64], white: float) -> float:
+    """Go a little below the faint values, so that a single photon is not as black as none."""
+    values = np.ma.masked_invalid(image).compressed()
+    faint = float(np.percentile(values[values > 0], 1)) if (values > 0).any() else white
+    return max(min(faint, white) / 2, white / 10**_MOST_DECADES)
 
 
 def _spread(items: list[Any], count: int) -> list[Any]:

@@ -40,6 +40,44 @@ def test_images_share_the_scale_of_the_last_and_keep_their_titles():
     np.testing.assert_array_equal(panels[0].images[0].get_array(), COUNTS)
 
 
+def test_a_log_stretch_spaces_decades_evenly_and_tells_empty_pixels_from_missing_ones():
+    image = np.array([[0, -1, np.nan], [0.1, 1, 10]])
+    drawn = plots.images({"image": image}, stretch="log", black=0.01, white=100).axes[0].images[0]
+    greys = drawn.norm(drawn.get_array())
+    np.testing.assert_allclose(greys.filled(-1), [[0, 0, -1], [0.25, 0.5, 0.75]])
+
+
+@pytest.mark.parametrize(
+    ("image", "limits"), [(CLEAN, (0.5, 4)), (CLEAN**20, (4**20 / 1e5, 4**20)), (0 * CLEAN, (0.5, 1))]
+)
+def test_a_log_stretch_finds_its_own_limits(image, limits):
+    assert plots.images({"image": image}, stretch="log").axes[0].images[0].get_clim() == limits
+
+
+def test_significance_takes_the_units_and_missing_pixels_of_denoise():
+    exposure = np.linspace(5, 20, 31) * np.ones((37, 1))
+    mask = np.zeros(CLEAN.shape, bool)
+    mask[:, 3] = True
+    photons = np.random.default_rng(0).poisson(CLEAN * exposure)
+    photons[8, 20] += 60
+    photons[mask] = 5000
+    figure = plots.significance(
+        3 * photons + 100, 3 * CLEAN + 100, mask=mask, exposure=exposure, gain=3, offset=100
+    )
+    sigmas = figure.axes[0].images[0].get_array()
+    np.testing.assert_array_equal(sigmas.mask, mask)
+    assert np.argwhere(np.abs(sigmas.filled(0)) > 5).tolist() == [[8, 20]]
+
+
+def test_a_large_map_keeps_its_missed_points_and_its_coordinates():
+    estimate = np.linspace(0.1, 2, 1200) * np.ones((9, 1))
+    counts = np.random.default_rng(0).poisson(estimate)
+    counts[4, 700] = 40
+    drawn = plots.significance(counts, estimate).axes[0].images[0]
+    assert np.argwhere(drawn.get_array() > 6).tolist() == [[1, 233]]
+    assert drawn.get_extent() == [-0.5, 1199.5, 8.5, -0.5]
+
+
 def test_each_colour_marks_one_whole_group_beside_its_patches(result, run):
     overview, *cells = plots.groups(result, COUNTS).axes
     assert len(overview.collections) == 5
@@ -88,6 +126,12 @@ def test_unsuitable_images_are_named(result):
         plots.images({"stack": COUNTS[None]})
     with pytest.raises(ValueError, match=r"shape \(37, 31\)"):
         plots.psnr_by_round(result, CLEAN.T)
+    with pytest.raises(ValueError, match="estimate has shape"):
+        plots.significance(COUNTS, CLEAN.T)
+    with pytest.raises(ValueError, match="'linear' or 'log'"):
+        plots.images({"clean": CLEAN}, stretch="sqrt")
+    with pytest.raises(ValueError, match="positive"):
+        plots.images({"clean": CLEAN}, stretch="log", black=0)
     with pytest.raises(TypeError, match="denoise_detailed"):
         plots.cardinality(result.estimate)
 

@@ -139,7 +139,7 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "--preview",
         action="store_true",
-        help="also write a before / after / residual picture, OUTPUT_preview.png",
+        help="also write OUTPUT_preview.png: before, after, and where the counts contradict the result",
     )
     add = parser.add_argument_group("many files").add_argument
     add("--skip-finished", action="store_true", help="pass over inputs whose output exists")

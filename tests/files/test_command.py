@@ -15,7 +15,6 @@ from astropy.io import fits
 from PIL import Image
 
 import spda_torch
-from spda_torch._cli.picture import draw_panels, preview_panels
 
 pytestmark = pytest.mark.usefixtures("calls")
 ROWS = np.arange(11)[:, None]
@@ -212,16 +211,6 @@ def test_progress_is_drawn_on_a_terminal_unless_quiet(spda, calls, raw, monkeypa
     assert "0/3" in "".join(spda("denoise", "raw").err)
     assert spda("denoise", "raw", "-q", "--overwrite").err == []
     assert [call.progress for call in calls] == [True] * 3 + [False] * 3
-
-
-def test_the_preview_shows_both_images_on_one_scale_and_the_residual_in_sigmas():
-    photons = np.array([[1, 4], [np.nan, 10]])
-    sheet = np.asarray(draw_panels(preview_panels(photons, np.full((2, 2), 4.0))))
-    width = sheet.shape[1] // 3
-    centres = sheet[
-        np.ix_([sheet.shape[0] // 4, -sheet.shape[0] // 4], np.arange(6) * width // 2 + width // 4)
-    ]
-    assert centres.tolist() == [[128, 255, 255, 255, 64, 128], [0, 255, 255, 255, 128, 255]]
 
 
 def test_files_are_spread_over_a_cluster(spda, raw, counts):
