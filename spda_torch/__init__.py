@@ -11,6 +11,7 @@ if _typing.TYPE_CHECKING:
     from ._algorithm.spda.dictionary_file import load_dictionary, save_dictionary
     from ._arrays.api import denoise, denoise_detailed
     from ._arrays.calibration import Calibration, estimate_calibration
+    from ._arrays.labelled.api import denoise_labelled
     from ._arrays.module import SPDA
     from ._arrays.result import Result
     from ._arrays.training import train_dictionary
@@ -27,6 +28,7 @@ __all__ = [
     "WienerStep",
     "denoise",
     "denoise_detailed",
+    "denoise_labelled",
     "estimate_calibration",
     "load_dictionary",
     "save_dictionary",
@@ -45,6 +47,7 @@ _HOMES = {
     "WienerStep": "_algorithm.settings",
     "denoise": "_arrays.api",
     "denoise_detailed": "_arrays.api",
+    "denoise_labelled": "_arrays.labelled.api",
     "estimate_calibration": "_arrays.calibration",
     "load_dictionary": "_algorithm.spda.dictionary_file",
     "save_dictionary": "_algorithm.spda.dictionary_file",

@@ -1,0 +1,247 @@
+import inspect
+import subprocess
+import sys
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from astropy import units as u
+from astropy.io import fits
+from astropy.nddata import CCDData, NDData, StdDevUncertainty
+from astropy.wcs import WCS
+from numpy.testing import assert_allclose, assert_array_equal
+
+from spda_torch import denoise, denoise_labelled
+
+
+@pytest.fixture
+def xr():
+    return pytest.importorskip("xarray")
+
+
+@pytest.fixture
+def hs():
+    return pytest.importorskip("hyperspy.api")
+
+
+@pytest.fixture
+def cube(scene, random):
+    """[y, x, energy], with too many energies to be taken for colours."""
+    return random.poisson(scene[..., None] * np.linspace(0.5, 2, 5)).astype(np.uint16)
+
+
+@pytest.fixture
+def hole(scene):
+    hole = np.zeros(scene.shape, bool)
+    hole[12:15, 5:20] = True
+    return hole
+
+
+@pytest.fixture
+def labelled_cube(xr, cube):
+    coordinates = {"y": ("y", 0.1 * np.arange(37), {"units": "um"}), "energy": np.arange(5.0), "run": 7}
+    attrs = {"units": "counts", "notes": ["raw"]}
+    return xr.DataArray(cube, coordinates, ("y", "x", "energy"), "iron", attrs)
+
+
+def sky(*kinds):
+    wcs = WCS(naxis=len(kinds))
+    wcs.wcs.ctype, wcs.wcs.cdelt = kinds, [0.01] * len(kinds)
+    return wcs
+
+
+def never(*graph, **options):
+    raise AssertionError("a lazy array was computed")
+
+
+def test_it_takes_every_argument_of_denoise_with_the_same_default():
+    bare, labelled = (inspect.signature(function).parameters for function in (denoise, denoise_labelled))
+    for name in list(bare)[1:]:
+        assert (labelled[name].default, labelled[name].kind) == (bare[name].default, bare[name].kind)
+
+
+def test_no_library_is_imported_for_it_and_bare_arrays_are_sent_to_denoise():
+    program = """
+import sys, numpy, spda_torch
+try:
+    spda_torch.denoise_labelled(numpy.ones((8, 8)))
+except TypeError as error:
+    print(error, {"xarray", "astropy", "hyperspy", "dask", "pint"} & set(sys.modules))
+"""
+    printed = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout
+    assert printed.endswith("to denoise set()\n")
+
+
+@pytest.mark.parametrize("axis", [None, "energy", "Energy", -1])
+def test_a_data_array_keeps_its_labels_and_its_image_is_y_and_x(xr, labelled_cube, cube, cheap, axis):
+    before = labelled_cube.copy()
+    result = denoise_labelled(labelled_cube, cheap, channel_axis=axis)
+    xr.testing.assert_identical(result, before.copy(data=denoise(cube, cheap, channel_axis=-1)))
+    result.attrs["notes"].append("denoised")
+    xr.testing.assert_identical(labelled_cube, before)
+
+
+def test_denoise_still_returns_a_bare_array(labelled_cube, cheap):
+    assert type(denoise(labelled_cube[..., 0], cheap)) is np.ndarray
+
+
+def test_without_telling_names_the_last_two_axes_are_the_image(xr, cube, cheap):
+    assert_array_equal(denoise_labelled(xr.DataArray(cube.T), cheap), denoise(cube.T, cheap))
+    with pytest.raises(ValueError, match="channels last"):
+        denoise_labelled(xr.DataArray(cube[..., :3]), cheap)
+
+
+def test_maps_are_matched_by_name_and_bare_ones_by_shape(xr, labelled_cube, cube, hole, cheap):
+    seconds = xr.DataArray(np.arange(1.0, 6), dims="energy", attrs={"units": "s"})
+    expected = denoise(cube, cheap, channel_axis=-1, mask=hole, exposure=seconds.values[None, None])
+    for mask in (xr.DataArray(hole.T, dims=("x", "y")), hole, hole[..., None]):
+        result = denoise_labelled(labelled_cube, cheap, mask=mask, exposure=seconds, gain=xr.DataArray(1.0))
+        assert_array_equal(result, expected)
+    assert result.attrs["units"] == "counts / (s)"
+
+
+def test_a_lazy_data_array_stays_lazy(labelled_cube, cheap):
+    lazy = labelled_cube.chunk(y=20)
+    with dask.config.set(scheduler=never):
+        result = denoise_labelled(lazy, cheap, mask=lazy.isel(energy=0) > 9)
+    assert result.chunks == lazy.chunks
+    assert_allclose(result, denoise_labelled(labelled_cube, cheap, mask=labelled_cube[..., 0] > 9), rtol=1e-5)
+
+
+def test_a_saved_estimate_is_not_rounded_as_its_counts_were(xr, labelled_cube, cheap, tmp_path):
+    labelled_cube[..., 0].astype(np.int16).drop_attrs().to_netcdf(tmp_path / "counts.nc", engine="scipy")
+    with xr.open_dataarray(tmp_path / "counts.nc") as stored:
+        result = denoise_labelled(stored, cheap)
+    result.to_netcdf(tmp_path / "estimate.nc", engine="scipy")
+    assert_array_equal(xr.load_dataarray(tmp_path / "estimate.nc"), result)
+
+
+def test_pint_units_are_kept(xr, counts, cheap):
+    units = pytest.importorskip("pint").UnitRegistry()
+    seconds = xr.DataArray(np.full(31, 2.0) * units.s, dims="x")
+    result = denoise_labelled(xr.DataArray(counts * units.count, dims=("y", "x")), cheap, exposure=seconds)
+    assert result.data.units == units.count / units.s
+    assert_allclose(result.data.magnitude, denoise(counts, cheap) / 2, rtol=1e-5)
+
+
+def test_wrong_names_and_coordinates_are_named(xr, labelled_cube):
+    flags = labelled_cube > 9
+    for options, message in [
+        ({"channel_axis": "time"}, r"none of the axes \['y', 'x', 'energy'\]"),
+        ({"channel_axis": 3}, "only 3 axes"),
+        ({"channel_axis": 2, "joint_axis": "energy"}, "only one of them"),
+        ({"mask": flags.rename(x="column")}, "dimension 'column'"),
+        ({"mask": flags[::-1]}, "different coordinates along 'y'"),
+        ({"mask": flags[:, :1]}, "different coordinates along 'x'"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            denoise_labelled(labelled_cube, **options)
+    with pytest.raises(ValueError, match="two, or all 4"):
+        denoise_labelled(labelled_cube.expand_dims(time=5), mask=np.zeros((5, 37, 31), bool))
+    with pytest.raises(TypeError, match="one of its variables"):
+        denoise_labelled(labelled_cube.to_dataset())
+
+
+@pytest.mark.parametrize("kind", [NDData, CCDData])
+def test_nddata_keeps_its_labels_and_its_mask_marks_missing_pixels(kind, counts, hole, cheap):
+    column = np.arange(31) == 25
+    data = kind(
+        np.where(hole | column, 900, counts),
+        mask=hole,
+        wcs=sky("RA---TAN", "DEC--TAN"),
+        meta={"OBJECT": "Crab"},
+        unit="count",
+        uncertainty=StdDevUncertainty(np.sqrt(counts)),
+        psf=np.ones((3, 3)),
+    )
+    result = denoise_labelled(data, cheap, mask=column)
+    assert_array_equal(result.data, denoise(counts, cheap, mask=hole | column))
+    assert (type(result), result.unit, result.meta, result.uncertainty) == (kind, u.count, data.meta, None)
+    assert result.wcs.wcs.compare(data.wcs.wcs)
+    assert_array_equal(result.mask, hole)
+    assert_array_equal(result.psf, data.psf)
+    assert result.meta is not data.meta and not np.shares_memory(result.mask, data.mask)
+
+
+def test_a_ccd_frame_goes_from_file_to_file_in_the_right_units(counts, cheap, tmp_path):
+    header = sky("RA---TAN", "DEC--TAN").to_header()
+    header.update(BUNIT="adu", DATAMAX=200)
+    fits.writeto(tmp_path / "frame.fits", (4 * counts + 100).astype(np.uint16), header, checksum=True)
+    frame = CCDData.read(tmp_path / "frame.fits")
+    seconds = CCDData(np.full(counts.shape, 2.0), unit="s")
+    result = denoise_labelled(frame, cheap, gain=4 * u.adu / u.electron, offset=100 * u.adu, exposure=seconds)
+    result.write(tmp_path / "estimate.fits")
+    stored = CCDData.read(tmp_path / "estimate.fits", checksum=True)
+    assert_allclose(stored.data, 4 * denoise(counts, cheap) / 2 + 100, rtol=1e-5)
+    assert (stored.unit, "DATAMAX" in stored.meta, frame.meta["BUNIT"]) == (u.adu / u.s, False, "adu")
+    assert stored.wcs.has_celestial
+    with pytest.raises(ValueError, match="1 / gain"):
+        denoise_labelled(frame, gain=0.25 * u.electron / u.adu)
+    with pytest.raises(ValueError, match="offset is in electron"):
+        denoise_labelled(frame, offset=25 * u.electron)
+
+
+@pytest.mark.parametrize("axis", [None, "freq"])
+def test_the_sky_axes_of_a_cube_are_its_image(cube, cheap, axis):
+    data = NDData(cube, wcs=sky("FREQ", "RA---TAN", "DEC--TAN"))
+    assert_array_equal(
+        denoise_labelled(data, cheap, channel_axis=axis).data, denoise(cube, cheap, channel_axis=2)
+    )
+
+
+def test_lazy_nddata_stays_lazy(counts, hole, cheap):
+    with dask.config.set(scheduler=never):
+        result = denoise_labelled(NDData(da.from_array(counts, 20), mask=hole), cheap)
+    assert_allclose(result.data.compute(), denoise(counts, cheap, mask=hole), rtol=1e-5)
+
+
+@pytest.fixture
+def spectra(hs, cube):
+    axes = [
+        {"name": name, "size": size, "scale": 0.5, "offset": 3, "units": units}
+        for name, size, units in zip(("y", "x", "Energy"), cube.shape, ("nm", "nm", "keV"), strict=True)
+    ]
+    signal = hs.signals.Signal1D(cube, axes=axes, metadata={"General": {"title": "steel"}})
+    signal.original_metadata.set_item("Detector.name", "SDD")
+    return signal
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_navigation_axes_of_spectra_are_the_image(spectra, cube, hole, hs, cheap, lazy):
+    spectra.estimate_poissonian_noise_variance()
+    signal = spectra.as_lazy() if lazy else spectra
+    with dask.config.set(scheduler=never):
+        result = denoise_labelled(signal, cheap, mask=hs.signals.Signal2D(hole))
+    assert (type(result), isinstance(result.data, da.Array)) == (type(signal), lazy)
+    assert_allclose(result.data, denoise(cube, cheap, channel_axis=-1, mask=hole), rtol=1e-5)
+    assert result.axes_manager.as_dictionary() == spectra.axes_manager.as_dictionary()
+    assert (result.metadata.General.title, result.original_metadata.Detector.name) == ("steel", "SDD")
+    assert result.get_noise_variance() is None and signal.get_noise_variance() is not None
+    assert_array_equal(signal.data, cube)
+
+
+def test_every_view_of_a_signal_finds_the_same_image(spectra, cube, hs, cheap):
+    expected = denoise(cube, cheap, channel_axis=-1)
+    assert_array_equal(denoise_labelled(spectra.T, cheap).T.data, expected)
+    assert_array_equal(denoise_labelled(spectra, cheap, channel_axis="Energy").data, expected)
+    assert_allclose(denoise_labelled(spectra.isig[0], cheap).data, expected[..., 0], rtol=1e-5)
+    series = hs.signals.Signal1D(np.stack([cube, cube]))
+    assert_allclose(denoise_labelled(series, cheap).data[1], expected, rtol=1e-5)
+
+
+def test_one_spectrum_is_a_map_along_the_energy(spectra, cube, hs, cheap):
+    spectra.metadata.Signal.quantity = "X-rays"
+    efficiency = hs.signals.Signal1D(np.arange(1.0, 6), metadata={"Signal": {"quantity": "efficiency"}})
+    result = denoise_labelled(spectra, cheap, exposure=efficiency)
+    assert_allclose(result.data, denoise(cube, cheap, channel_axis=-1) / efficiency.data, rtol=1e-5)
+    assert result.metadata.Signal.quantity == "X-rays / (efficiency)"
+
+
+def test_a_signal_is_not_denoised_across_space_and_energy_by_mistake(spectra):
+    with pytest.raises(ValueError, match="holds no image"):
+        denoise_labelled(spectra.inav[0])
+    with pytest.raises(ValueError, match="are the image"):
+        denoise_labelled(spectra, channel_axis=0)
