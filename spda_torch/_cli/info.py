@@ -8,6 +8,7 @@ import numpy as np
 from spda_torch import _files as formats
 from spda_torch._cli import inputs, messages, paths
 from spda_torch._files import Image
+from spda_torch._files.axes import unit_size
 from spda_torch._files.reader import Candidate, choose
 
 _MOST_CHANNELS = 8  # Named on one line.
@@ -88,13 +89,14 @@ def _axis(image: Image, axis: int) -> str:
 def _pixel_size(image: Image) -> str:
     if sky := image.arcseconds():
         return f"{sky[0]:.4g} x {sky[1]:.4g} arcsec"
-    if {"X", "Y"} <= image.spacing.keys():
-        factor, unit = (1e3, "nm") if image.spacing["X"] < 0.1 else (1, "um")
-        return f"{image.spacing['X'] * factor:.4g} x {image.spacing['Y'] * factor:.4g} {unit}"
     labels = [image.label(axis) for axis in image.image_axes[::-1]]
-    if all(label.step and label.unit for label in labels):
+    if not all(label.step and label.unit for label in labels):
+        return "not given"
+    width, height = (abs(label.step or 0) * (unit_size(label.unit, "X") or 0) for label in labels)
+    if not (width and height):
         return " x ".join(f"{abs(label.step or 0):.4g} {label.unit}" for label in labels)
-    return "not given"
+    factor, unit = (1e3, "nm") if width < 0.1 else (1, "um")
+    return f"{width * factor:.4g} x {height * factor:.4g} {unit}"
 
 
 def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:

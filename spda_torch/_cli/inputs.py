@@ -79,7 +79,7 @@ def _fitted(name: str, args: argparse.Namespace, image: Image, counts: np.ndarra
     lazy = not isinstance(counts, np.ndarray)
     found = read_side_file(name, args, lazy)
     if found.data.shape == image.data.shape:
-        found = dataclasses.replace(found, axes=image.axes)
+        found = dataclasses.replace(found, axes=image.axes, sides=image.sides)
     values = found.planes() != 0 if name == "mask" else found.planes()
     while values.ndim > counts.ndim and len(values) == 1:  # OME-Zarr often has five axes for one plane.
         values = values[0]

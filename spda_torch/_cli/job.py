@@ -61,8 +61,8 @@ def run_job(job: Job, args: argparse.Namespace, progress: bool = False, client: 
 
 def _denoise_file(job: Job, args: argparse.Namespace, progress: bool, client: Any) -> str:
     image = inputs.read_input(job.source, args, job.lazy)
-    formats.check_output(job.output, args.dtype, image)
     counts, maps = inputs.counts_and_maps(image, args)
+    formats.check_output(job.output, args.dtype, image.with_planes(counts))
     options = {
         "channel_axis": 0 if counts.ndim > 2 else None,  # The axes are settled: no guessing at colour.
         **maps,
@@ -84,7 +84,7 @@ def _denoise_file(job: Job, args: argparse.Namespace, progress: bool, client: An
             summary = "denoised a tile at a time, which measures no held-out gain"
         else:
             _check_range(counts, maps, args.dtype)
-            formats.rehearse(output, image, make_record(job.source, args), args.dtype)
+            formats.rehearse(output, image.with_planes(counts), make_record(job.source, args), args.dtype)
             result = spda_torch.denoise_detailed(counts, args.preset, **options, progress=progress)
             estimate, summary = np.asarray(result.estimate), summarise(result)
             record = make_record(job.source, args, result)

@@ -54,9 +54,8 @@ def check_values(counts: Any, maps: dict[str, Any]) -> None:
 
 def stored_planes(path: Path, source: Image) -> Any:
     """The result of `source` that was just written to `path`, as [..., height, width], still not loaded."""
-    stored = formats.read(path, lazy=True)
-    if "ome_zarr" in source.native:  # It is then laid out as the source, whatever the flags made of its axes.
-        return replace(stored, axes=source.axes).planes()
-    order = [axis for axis in ome_zarr.conforming_order(source) if axis not in source.image_axes]
-    lengths = [source.data.shape[axis] for axis in order + list(source.image_axes)]
-    return stored.data.reshape(lengths).transpose(*np.argsort(order).tolist(), len(order), len(order) + 1)
+    data = formats.read(path, lazy=True).data
+    if "ome_zarr" not in source.native:  # Its axes were then put in the order that OME-Zarr requires.
+        order = ome_zarr.conforming_order(source)
+        data = data.reshape([source.data.shape[axis] for axis in order]).transpose(np.argsort(order).tolist())
+    return replace(source, data=data).planes()

@@ -4,7 +4,7 @@ import gzip
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -32,21 +32,24 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         zipped = file.read(2) == _GZIP_MAGIC
     with (gzip.open if zipped else open)(path, "rb") as stream, path.open("rb") as file:
         stream.seek(0, os.SEEK_END)  # Checks a gzip's length and CRC, in constant memory.
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Error validating header")  # `_check_ending` says it better.
-            hdus = fits.open(file, memmap=False, lazy_load_hdus=False, do_not_scale_image_data=True)
-        with hdus:
-            _check_ending(hdus, stream)
-            yield _candidates(hdus, options)
+        with fits.open(file, memmap=False, do_not_scale_image_data=True) as opened:
+            yield _candidates(_extensions(opened, stream), options)
 
 
-def _check_ending(hdus: Any, stream: IO[bytes] | gzip.GzipFile) -> None:
-    """Where a file breaks off in a header, astropy goes on with the extensions before it."""
+def _extensions(opened: Any, stream: IO[bytes] | gzip.GzipFile) -> list[Any]:
+    """Every HDU. Astropy treats a broken header much as it does the other bytes that may follow the last."""
+    hdus: list[Any] = []
+    with warnings.catch_warnings(), suppress(OSError):
+        warnings.filterwarnings("ignore", "Error validating header")
+        hdus.extend(iter(opened))
     last = hdus[-1].fileinfo()
     stream.seek(last["datLoc"] + last["datSpan"])
     rest = stream.read(len(b"XTENSION"))
     if rest and b"XTENSION".startswith(rest):
         raise damaged(f"the header of extension {len(hdus)} cannot be read")
+    if rest.strip(b"\0 \r\n"):
+        warnings.warn(f"what follows HDU {len(hdus) - 1} is not a FITS extension: left out", stacklevel=2)
+    return hdus
 
 
 def _candidates(hdus: Any, options: Options) -> list[Candidate]:

@@ -32,6 +32,8 @@ class Image:
     """Metadata that only the source format can hold, under that format's name."""
     only_native: tuple[str, ...] = ()
     """The parts of `native` whose loss deserves a warning, such as "the WCS"."""
+    sides: tuple[int, int] | None = None
+    """The axes to denoise along, if the user chose others than Y and X. `with_planes` ends that choice."""
 
     @classmethod
     def labelled(
@@ -57,7 +59,7 @@ class Image:
 
     @property
     def image_axes(self) -> tuple[int, int]:
-        return self.letters.index("Y"), self.letters.index("X")
+        return self.sides or (self.letters.index("Y"), self.letters.index("X"))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,10 +70,9 @@ class Image:
     def label(self, axis: int) -> Label:
         """The name and coordinates of `axis`, made from `spacing` if the file gave no more than that."""
         letter, name = self.letters[axis], self.names[axis]
-        if self.labels and self.labels[axis].values is not None:
-            return replace(self.labels[axis], name=name)
-        if letter not in self.spacing:
-            return Label(name)
+        own = replace(self.labels[axis], name=name) if self.labels else Label(name)
+        if letter not in self.spacing or (own.values is not None and own.unit):
+            return own
         return Label.even(name, self.data.shape[axis], self.spacing[letter], "s" if letter == "T" else "um")
 
     def coordinates_beyond_spacing(self) -> list[int]:
@@ -110,16 +111,12 @@ class Image:
         raise FormatError(f"has no single axis {wanted!r}: give {flag} one of {listing}")
 
     def taking_as_image(self, rows: int, columns: int) -> "Image":
-        """The same array, with these two axes as Y and X."""
-        kinds = [label.kind for label in self.labels] or ["Q"] * self.data.ndim
-        others = [kind if old in "YX" else old for old, kind in zip(self.letters, kinds, strict=True)]
-        letters = ["Q" if letter in "YX" else letter for letter in others]
+        """The same array, to be denoised along these two axes. It keeps any names that the file gave them."""
+        if self.axes:
+            return replace(self, sides=(rows, columns))
+        letters = ["Q"] * self.data.ndim
         letters[rows], letters[columns] = "YX"
-        steps = {new: self.spacing.get(old) for old, new in zip(self.letters, letters, strict=True)}
-        if "T" in (self.letters[rows], self.letters[columns]):  # Seconds are no pixel size.
-            steps[letters[self.letters.index("T")]] = None
-        spacing = {letter: step for letter, step in steps.items() if step and letter in "XYZT"}
-        return replace(self, axes="".join(letters), spacing=spacing)
+        return replace(self, axes="".join(letters))
 
     def with_channel_axis(self, axis: int | None) -> "Image":
         """Take `axis` as channels, and the last two of the others as the image."""
@@ -151,7 +148,7 @@ class Image:
 
     def with_planes(self, planes: np.ndarray) -> "Image":
         """The same image holding other values, given as [..., height, width]."""
-        return replace(self, data=np.moveaxis(planes, (-2, -1), self.image_axes), missing=None)
+        return replace(self, data=np.moveaxis(planes, (-2, -1), self.image_axes), missing=None, sides=None)
 
     def transposed(self, order: Sequence[int]) -> "Image":
         """The same image with its axes in another order."""

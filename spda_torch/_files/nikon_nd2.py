@@ -1,5 +1,6 @@
 """Nikon ND2, through nd2."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -25,7 +26,11 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
 
 def _load(file: Any) -> Image:
     axes = "".join(_LETTERS.get(letter, letter) for letter in file.sizes)
-    channels = getattr(file.metadata, "channels", None) or []  # Files from before 2007 have none.
+    try:
+        channels = getattr(file.metadata, "channels", None) or []  # The oldest files have none.
+    except Exception as error:  # nd2 parses far more than is needed here, and none of it is worth the image.
+        warnings.warn(f"its pixel size and channel names cannot be read ({error}): left out", stacklevel=2)
+        channels = []
     spacing = {}
     if channels:
         volume = channels[0].volume

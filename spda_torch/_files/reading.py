@@ -62,7 +62,7 @@ def load(path: Path, candidate: Candidate, lazy: bool = False) -> Image:
 def _explaining(kind: Format) -> Iterator[None]:
     try:
         yield
-    except (FormatError, ImportError, MemoryError, PermissionError, BrokenPipeError):
+    except (FormatError, ImportError, MemoryError, PermissionError, BrokenPipeError, Warning):
         raise
     except NotImplementedError as error:
         raise unsupported(error) from error

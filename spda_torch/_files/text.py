@@ -63,17 +63,26 @@ def _load(path: Path, decimal: str | None) -> Image:
     separator = max(_SEPARATORS, key=lambda mark: sum(_fit(line, mark) for line in sample))
     rows = _matrix([Row(number, _split(line, separator)) for number, line in lines])
     check_header((len(rows), len(rows[0].cells)))
+    corner = rows[0].cells[0]
+    if not is_number(corner):  # Between a row and a column of coordinates there may be a word.
+        rows[0].cells[0] = "nan"
     # Each distinct cell is parsed once: a map of counts has few.
     first_seen = {cell: row.line for row in reversed(rows) for cell in row.cells}
     values, decimal = text_numbers.parse(first_seen, decimal, separator)
-    data = _without_numbering(np.array([[values[cell] for cell in row.cells] for row in rows]))
-    if "" in first_seen and np.isnan(data).any():
-        warnings.warn("its empty cells are taken as missing pixels, not as zeros", stacklevel=2)
+    data = np.array([[values[cell] for cell in row.cells] for row in rows])
     if len(data) > _TABLE_WIDTH**2 and data.shape[1] <= _TABLE_WIDTH:
         raise FormatError(
             f"is a table of {data.shape[1]} columns, such as a spectrum or a list of points, not a matrix of "
             "pixels: export the map with one line for each row of the image"
         )
+    pixels = _without_numbering(data)
+    if pixels.shape == data.shape:
+        text_numbers.parse(
+            {corner: rows[0].line}, decimal, separator
+        )  # It is a pixel, so it must be a number.
+    data = pixels
+    if "" in (*first_seen, corner) and np.isnan(data).any():
+        warnings.warn("its empty cells are taken as missing pixels, not as zeros", stacklevel=2)
     whole = (data == data.round()).all() and np.abs(data).max() < 2**31
     return Image(
         np.ascontiguousarray(data, np.int32 if whole else None), native={"text": (separator, decimal)}

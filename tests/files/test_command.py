@@ -1,5 +1,6 @@
 """`spda denoise` around a stand-in denoiser, so that every value written is known."""
 
+import errno
 import json
 import signal
 import subprocess
@@ -15,6 +16,8 @@ from astropy.io import fits
 from PIL import Image
 
 import spda_torch
+from spda_torch._cli import job
+from spda_torch._cli.picture import preview_panels
 
 pytestmark = pytest.mark.usefixtures("calls")
 ROWS = np.arange(11)[:, None]
@@ -32,7 +35,9 @@ def names(folder):
     return sorted(path.name for path in Path(folder).iterdir())
 
 
-@pytest.mark.parametrize("command", [[], ["denoise"], ["calibrate"], ["demo"], ["train-dictionary"]])
+@pytest.mark.parametrize(
+    "command", [[], ["denoise"], ["info"], ["calibrate"], ["demo"], ["train-dictionary"]]
+)
 def test_help_does_not_import_torch(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "spda_torch", *command, "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
@@ -223,3 +228,49 @@ def test_files_are_spread_over_a_cluster(spda, raw, counts):
     assert any("bad.tif: is truncated" in line for line in done.err)
     for index, name in enumerate("abc"):
         np.testing.assert_array_equal(np.load(f"out/{name}_denoised.npy"), counts + index + ROWS)
+
+
+def test_gain_and_offset_may_be_maps(spda, calls, counts, monkeypatch):
+    gain = np.linspace(1, 3, counts.size).reshape(counts.shape)
+    tifffile.imwrite("a.tif", np.stack([counts * gain + 100] * 2))
+    np.savez("camera.npz", gain=gain, dark=np.full(counts.shape, 100))
+    drawn = []
+    monkeypatch.setattr(job, "preview_panels", lambda *both: drawn.extend(both) or preview_panels(*both))
+    flags = ["--gain", "camera.npz", "--gain-select", "gain", "--offset", "camera.npz", "--preview"]
+    assert "pick one with --offset-select" in spda("denoise", ".", *flags).err[0]
+    assert spda("denoise", ".", *flags, "--offset-select", "dark").status == 0
+    (call,) = calls
+    np.testing.assert_array_equal([call.gain[1], call.offset[1]], [gain, np.full(counts.shape, 100)])
+    np.testing.assert_allclose(drawn[0], counts, atol=1e-9)
+    with tifffile.TiffFile("a_denoised.tif") as file:
+        assert {"gain": "camera.npz", "offset_select": "dark"}.items() <= file.shaped_metadata[0][
+            "spda"
+        ].items()
+
+
+def test_counts_keep_their_dtype_when_some_are_missing(spda, calls, counts):
+    fits.writeto("a.fits", counts, fits.Header({"BLANK": 3 - 32768}))
+    np.save("mask.npy", counts == 5)
+    spda("denoise", "a.fits", "--mask", "mask.npy")
+    np.testing.assert_array_equal(calls[0].counts, counts, strict=True)
+    np.testing.assert_array_equal(calls[0].mask, np.isin(counts, (3, 5)))
+
+
+def test_what_would_fail_on_writing_fails_before_the_work(spda, calls, counts, monkeypatch):
+    def full_disk(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    np.save("a.npy", counts + 300)
+    assert "uint8 cannot hold" in spda("denoise", "a.npy", "--dtype", "uint8").err[0]
+    monkeypatch.setattr(np, "save", full_disk)
+    assert "No space left" in spda("denoise", "a.npy").err[0]
+    assert (calls, names(".")) == ([], ["a.npy"])
+
+
+def test_image_axes_overrule_the_file(spda, calls, counts):
+    tifffile.imwrite("a.tif", np.stack([counts] * 5), imagej=True, metadata={"axes": "ZYX"})
+    assert "one of 0 or 'z' (5 long), 1 or 'y'" in spda("denoise", "a.tif", "--image-axes", "t,x").err[0]
+    assert spda("denoise", "a.tif", "--image-axes", "z,x").status == 0
+    np.testing.assert_array_equal(tifffile.imread("a_denoised.tif"), counts + np.arange(5)[:, None, None])
+    with tifffile.TiffFile("a_denoised.tif") as file:
+        assert file.series[0].axes == "ZYX"

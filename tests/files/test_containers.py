@@ -135,3 +135,58 @@ def test_a_sparse_matlab_matrix_is_an_image(folder, counts):
 def test_a_name_that_matlab_forbids_does_not_lose_the_result(folder, counts):
     formats.write(folder / "a.mat", formats.Image(counts, native={"mat": Workspace("_hidden")}), {})
     np.testing.assert_array_equal(scipy.io.loadmat("a.mat")["denoised"], counts)
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(("flags", "shift"), [(0, 0), (1, 128), (4, 0), (5, 128)])
+def test_imod_bytes_run_from_0_to_255_in_both_conventions(folder, rewrite, order, flags, shift):
+    values = np.array([[0, 3], [128, 255]])
+    with mrcfile.new("a.mrc", np.zeros((2, 2), f"{order}i2")) as file:
+        file.header.mode = 0
+    raw = bytearray((folder / "a.mrc").read_bytes()[:1024])
+    raw[128:132], raw[152:160] = b"tilt", np.array([1146047817, flags], f"{order}i4").tobytes()
+    (folder / "a.mrc").write_bytes(raw + (values - shift).astype(np.uint8).tobytes())
+    np.testing.assert_array_equal(formats.read(folder / "a.mrc").data, values)
+    written = rewrite("a.mrc", "b.mrc").read_bytes()
+    assert (written[128:132], written[152:160]) == (b"tilt", bytes(8))
+
+
+def test_standard_mrc_bytes_are_signed_and_other_modes_are_not_called_damage(folder):
+    with mrcfile.new("a.mrc", np.array([[-3, 0], [1, 2]], np.int8)):
+        pass
+    assert formats.read(folder / "a.mrc").data.min() == -3
+    with mrcfile.open("a.mrc", "r+") as file:
+        file.header.mode = 101
+    with pytest.raises(FormatError, match=r"^uses a feature.*4-bit"):
+        formats.read(folder / "a.mrc")
+
+
+def test_matlab_companions_keep_their_class(folder, rewrite, counts):
+    kept = {"ok": np.array([True, False]), "n": np.int8(3), "z": 1 + 2j, "note": "é", "turn": np.eye(3)}
+    scipy.io.savemat("a.mat", {"whole": np.uint8(7), "a": counts, "setup": {"kV": 200}, **kept})
+    raw = bytearray((folder / "a.mat").read_bytes())
+    raw[144] = 6  # The first variable's class: MATLAB stores a small whole double in one byte.
+    (folder / "a.mat").write_bytes(raw)
+    with pytest.warns(UserWarning, match="not copied: setup"):
+        classes = {name: kind for name, _, kind in scipy.io.whosmat(rewrite("a.mat", "b.mat"))}
+    expected = {
+        "whole": "double",
+        "ok": "logical",
+        "n": "int8",
+        "z": "double",
+        "note": "char",
+        "turn": "double",
+    }
+    assert expected.items() <= classes.items()
+    assert scipy.io.loadmat("b.mat")["z"] == 1 + 2j
+
+
+def test_version_7_3_companions_keep_their_class(folder, rewrite, counts):
+    with h5py.File("a.mat", "w", userblock_size=512) as file:
+        variables = {"a": (counts, "uint16"), "ok": ([[1]], "logical"), "note": ([[104], [105]], "char")}
+        for name, (values, kind) in variables.items():
+            file.create_dataset(name, data=values, dtype="u2").attrs["MATLAB_class"] = np.bytes_(kind)
+    with (folder / "a.mat").open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    assert ("ok", (1, 1), "logical") in scipy.io.whosmat(rewrite("a.mat", "b.mat"))
+    assert scipy.io.loadmat("b.mat")["note"] == "hi"

@@ -133,3 +133,19 @@ def test_a_file_that_lacks_only_its_padding_is_read(folder, counts):
     (folder / "a.fits").write_bytes((folder / "a.fits").read_bytes()[: 2880 + counts.nbytes])
     with pytest.warns(UserWarning, match="truncated"):
         np.testing.assert_array_equal(formats.read(folder / "a.fits").data, counts)
+
+
+def test_bytes_after_the_last_extension_are_not_damage(folder, counts):
+    fits.writeto("a.fits", counts)
+    (folder / "a.fits").write_bytes((folder / "a.fits").read_bytes() + b"from the archive".ljust(2880))
+    with pytest.warns(UserWarning, match="not a FITS extension"):
+        np.testing.assert_array_equal(formats.read(folder / "a.fits").data, counts, strict=True)
+
+
+def test_a_cube_with_its_spectrum_first_is_not_smoothed_along_it(folder, rewrite, counts):
+    cube = np.stack([counts + level for level in range(6)])
+    types = fits.Header({"CTYPE1": "WAVE", "CTYPE2": "RA---TAN", "CTYPE3": "DEC--TAN"})
+    fits.writeto("a.fits", np.moveaxis(cube, 0, -1), types)
+    image = formats.read(rewrite("a.fits", "b.fits"))
+    assert image.names == ("DEC", "RA", "WAVE")
+    np.testing.assert_array_equal(image.planes(), cube)

@@ -1,0 +1,242 @@
+"""Vendors' formats. A file is written by its reader's library where that can, and else from its layout."""
+
+import struct
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from spda_torch import _files as formats
+from spda_torch._files import FormatError
+
+pytestmark = pytest.mark.usefixtures("folder")
+
+
+@pytest.fixture
+def cube(counts):
+    return np.stack([counts + level for level in range(5)])
+
+
+def read(name, select=None):
+    return formats.read(Path(name), select)
+
+
+def signal(data, axes):
+    """RosettaSciIO's form of an array. Each axis is a name, a step, a unit and whether it is navigated."""
+    described = [
+        {"name": name, "size": size, "scale": step, "offset": 1.0, "units": unit, "navigate": navigate}
+        for size, (name, step, unit, navigate) in zip(data.shape, axes, strict=True)
+    ]
+    metadata = {"General": {"title": "map"}, "Signal": {"signal_type": "EDS_TEM"}}
+    empty = {
+        key: {}
+        for key in ("original_metadata", "tmp_parameters", "learning_results", "models", "package_info")
+    }
+    return {"data": data, "axes": described, "metadata": metadata, "attributes": {"_lazy": False}, **empty}
+
+
+SPECTRUM_IMAGE = [("y", 3.0, "nm", True), ("x", 2.0, "nm", True), ("X-ray energy", 0.5, "keV", False)]
+
+
+@pytest.mark.parametrize(("suffix", "result"), [("hspy", "a_denoised.hspy"), ("emd", "a_denoised.h5")])
+def test_a_spectrum_image_keeps_its_axes(spda, calls, cube, suffix, result):
+    plugin = pytest.importorskip(f"rsciio.{suffix}")
+    plugin.file_writer(f"a.{suffix}", signal(np.moveaxis(cube, 0, -1), SPECTRUM_IMAGE))
+    assert spda("denoise", f"a.{suffix}").err == []
+    np.testing.assert_array_equal(calls[0].counts, cube, strict=True)
+    image = read(result)
+    np.testing.assert_array_equal(image.planes(), cube + np.arange(11)[:, None])
+    assert image.spacing == pytest.approx({"Y": 0.003, "X": 0.002})
+    energy = image.label(image.find_axis("X-ray energy", ""))
+    assert (energy.unit, energy.values.tolist()) == ("keV", [1, 1.5, 2, 2.5, 3])
+    if suffix == "hspy":
+        assert plugin.file_reader(result)[0]["metadata"]["Signal"]["signal_type"] == "EDS_TEM"
+
+
+def test_the_image_of_a_4d_scan_is_its_pattern_unless_asked(spda, calls, cube):
+    hspy = pytest.importorskip("rsciio.hspy")
+    scan = np.stack([cube] * 6)
+    hspy.file_writer(
+        "a.hspy", signal(scan, [*SPECTRUM_IMAGE[:2], *((name, 0.1, "1/nm", False) for name in ("qy", "qx"))])
+    )
+    assert "coordinates along y and x and qy and qx" in spda("denoise", "a.hspy", "-o", "a.tif").err[0]
+    assert spda("denoise", "a.hspy", "--image-axes", "y,x").err == []
+    assert [call.counts.shape for call in calls] == [(6, 5, 11, 13), (11, 13, 6, 5)]
+
+
+@pytest.mark.filterwarnings("ignore:`hdr` file")
+def test_merlin_frames_are_all_read_whatever_their_times(cube):
+    pytest.importorskip("rsciio.quantumdetector")
+    with Path("a.mib").open("wb") as file:
+        for frame, second in zip(cube, (0, 1, 9, 10, 11), strict=True):
+            stamp = f"2024-01-01T00:00:{second:02}.000000000Z"
+            header = f"MQ1,000001,00384,01,0013,0011,U16,   1x1,01,{'0,' * 40}MQ1A,{stamp},1000ns,12,"
+            file.write(header.encode().ljust(384, b"\0") + frame.astype(">u2").tobytes())
+    np.testing.assert_array_equal(read("a.mib").planes(), cube[:, ::-1])
+
+
+def test_czi_scenes_channels_and_the_gaps_of_a_mosaic(spda, calls, cube):
+    czi = pytest.importorskip("pylibCZIrw.czi")
+    with czi.create_czi("a.czi") as file:
+        for channel, depth in np.ndindex(2, 2):
+            for scene, left in ((0, 0), (1, 100), (1, 115)):
+                file.write(cube[2 * channel + depth], (left, 0), {"C": channel, "Z": depth}, scene=scene)
+        file.write_metadata(channel_names={0: "DAPI", 1: "GFP"}, scale_x=1e-7, scale_y=2e-7, scale_z=1e-6)
+    planes = read("a.czi", "1").planes()
+    assert np.isnan(planes).all((0, 1, 2)).nonzero()[0].tolist() == [13, 14]
+    assert spda("denoise", "a.czi", "--select", 0).err == []
+    np.testing.assert_array_equal(calls[0].counts, cube[:4].reshape(2, 2, 11, 13))
+    image = read("a_denoised.ome.tif")
+    assert (image.axes, image.channels) == ("CZYX", ("DAPI", "GFP"))
+    assert image.spacing == pytest.approx({"X": 0.1, "Y": 0.2, "Z": 1})
+
+
+def test_lif_series_with_a_spectral_axis(cube):
+    pytest.importorskip("liffile")
+    dimensions = "".join(
+        f'<DimensionDescription DimID="{kind}" NumberOfElements="{size}" Origin="{origin}" '
+        f'Length="{step * (size - 1)}" Unit="m" BytesInc="{stride}" BitInc="0"/>'
+        for kind, size, origin, step, stride in (
+            (1, 13, 0, 1e-7, 2),
+            (2, 11, 0, 2e-7, 26),
+            (5, 5, 5e-7, 1e-8, 286),
+        )
+    )
+    channel = (
+        '<ChannelDescription DataType="0" ChannelTag="0" Resolution="16" NameOfMeasuredQuantity="" Min="0" '
+        'Max="65535" Unit="" LUTName="Green" IsLUTInverted="0" BytesInc="0" BitInc="0"/>'
+    )
+    series = "".join(
+        f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{channel}</Channels><Dimensions>'
+        f'{dimensions}</Dimensions></ImageDescription></Image></Data><Memory Size="{cube.nbytes}" '
+        f'MemoryBlockID="{name}"/><Children/></Element>'
+        for name in ("one", "two")
+    )
+    project = f'<Element Name="a"><Children>{series}</Children></Element>'
+    xml = f'<LMSDataContainerHeader Version="2">{project}</LMSDataContainerHeader>'
+    content = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
+    for name, data in (("one", cube), ("two", cube * 2)):
+        content += (
+            struct.pack("<IIBQBI", 0x70, 20, 0x2A, data.nbytes, 0x2A, 3)
+            + name.encode("utf-16-le")
+            + data.tobytes()
+        )
+    Path("a.lif").write_bytes(content)
+    image = read("a.lif", "two")
+    np.testing.assert_array_equal(image.data, cube * 2)
+    assert (image.axes, image.names[0]) == ("EYX", "wavelength")
+    assert image.spacing == pytest.approx({"X": 0.1, "Y": 0.2})
+    Path("a.lif").write_bytes(content[:-9])
+    with pytest.raises(FormatError, match="truncated"):
+        read("a.lif", "two")
+
+
+def nikon_values(name, value):
+    """One entry of the nested key-value encoding in ND2's metadata."""
+    label = (name + "\0").encode("utf-16-le")
+    kind = {bool: 1, int: 3, float: 6, str: 8, dict: 11}[type(value)]
+    head = struct.pack("<BB", kind, len(label) // 2) + label
+    if isinstance(value, dict):
+        body = b"".join(nikon_values(*item) for item in value.items())
+        return (
+            head + struct.pack("<IQ", len(value), len(head) + 12 + len(body)) + body + bytes(8 * len(value))
+        )
+    return head + (
+        (value + "\0").encode("utf-16-le")
+        if kind == 8
+        else struct.pack({1: "<?", 3: "<I", 6: "<d"}[kind], value)
+    )
+
+
+def test_nd2_frames_with_their_channel_and_pixel_size(cube):
+    pytest.importorskip("nd2")
+    sizes = {"uiWidth": 13, "uiWidthBytes": 26, "uiHeight": 11, "uiComp": 1, "uiSequenceCount": 5}
+    sizes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 16, "uiVirtualComponents": 1, "ePixelType": 1}
+    loop = {"eType": 1, "uLoopPars": {"uiCount": 5, "dStart": 0.0, "dPeriod": 250.0, "dDuration": 0.0}}
+    plane = {"sDescription": "GFP", "uiCompCount": 1, "pFluorescentProbe": {"m_sName": "GFP"}}
+    planes = {"uiCount": 1, "uiCompCount": 1, "sPlaneNew": {"a0": plane}}
+    picture = {"dCalibration": 0.16, "bCalibrated": True, "dAspect": 1.0, "sPicturePlanes": planes}
+    chunks = {
+        b"ImageAttributesLV!": nikon_values("SLxImageAttributes", sizes),
+        b"ImageMetadataLV!": nikon_values("SLxExperiment", loop),
+        b"ImageMetadataSeqLV|0!": nikon_values("SLxPictureMetadata", picture),
+        **{b"ImageDataSeq|%d!" % index: bytes(8) + frame.tobytes() for index, frame in enumerate(cube)},
+    }
+
+    def chunk(name, body, room=4072):
+        return struct.pack("<IIQ", 0x0ABECEDA, room, len(body)) + name.ljust(room, b"\0") + body
+
+    content, index = chunk(b"ND2 FILE SIGNATURE CHUNK NAME01!", b"Ver3.0".ljust(64, b"\0"), 32), b""
+    for name, body in chunks.items():
+        index += name + struct.pack("<QQ", len(content), len(body))
+        content += chunk(name, body)
+    index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
+    Path("a.nd2").write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index, 32))
+    image = read("a.nd2")
+    np.testing.assert_array_equal(image.data, cube)
+    assert (image.axes, image.channels, image.spacing) == ("TYX", ("GFP",), {"X": 0.16, "Y": 0.16, "T": 0.25})
+
+
+def test_ptu_photons_are_summed_as_selected(spda, calls, cube):
+    ptufile = pytest.importorskip("ptufile")
+    decays = np.moveaxis(np.stack([cube, cube * 2]), 1, -1).copy()
+    ptufile.imwrite("a.ptu", decays, 12.5e-9, 2.5e-9, has_frames=True, pixel_resolution=0.3)
+    assert "2 frames are summed" in spda("denoise", "a.ptu").err[0]
+    np.testing.assert_array_equal(calls[0].counts, cube * 3)
+    image = read("a_denoised.h5")
+    assert (image.axes, image.spacing) == ("YXH", pytest.approx({"X": 0.3, "Y": 0.3}))
+    assert (image.labels[2].unit, image.labels[2].step) == ("ns", pytest.approx(2.5))
+    for name, expected in (("all", decays), ("frames", decays.sum(-1)), ("intensity", decays.sum((0, -1)))):
+        np.testing.assert_array_equal(read("a.ptu", name).data, expected)
+    Path("a.ptu").write_bytes(Path("a.ptu").read_bytes()[:-400])
+    with pytest.raises(FormatError, match="truncated"):
+        read("a.ptu")
+
+
+def test_sdt_decays_and_their_sum(cube):
+    layout = pytest.importorskip("sdtfile.sdtfile")
+    header, measurement, block = (
+        np.zeros((), np.dtype(fields).newbyteorder("<"))
+        for fields in (layout.FILE_HEADER, layout.MEASURE_INFO, layout.BLOCK_HEADER)
+    )
+    info = b"*IDENTIFICATION\r\n  ID : \x04SPC Setup & Data File\x04\r\n*END\r\n"
+    decays = np.moveaxis(cube, 0, -1).tobytes()
+    starts = np.cumsum([header.nbytes, len(info), measurement.nbytes, block.nbytes])
+    for record, values in (
+        (header, {"revision": 15, "header_valid": 0x5555, "info_length": len(info), "no_of_data_blocks": 1}),
+        (header, {"no_of_meas_desc_blocks": 1, "meas_desc_block_length": measurement.nbytes}),
+        (header, {"info_offs": starts[0], "meas_desc_block_offs": starts[1], "data_block_offs": starts[2]}),
+        (measurement, {"scan_x": 13, "scan_y": 11, "adc_re": 5, "tac_r": 5e-8, "tac_g": 4}),
+        (block, {"data_offs": starts[3], "block_type": 0x61, "block_length": len(decays)}),
+    ):
+        for key, value in values.items():  # Older versions of sdtfile spell "offs" in full.
+            record[key if key in record.dtype.names else f"{key}et"] = value
+    Path("a.sdt").write_bytes(header.tobytes() + info + measurement.tobytes() + block.tobytes() + decays)
+    image = read("a.sdt")
+    np.testing.assert_array_equal(image.planes(), cube)
+    assert (image.axes, image.labels[2].step) == ("YXH", pytest.approx(2.5))
+    np.testing.assert_array_equal(read("a.sdt", "0/intensity").data, cube.sum(0))
+
+
+@pytest.mark.parametrize(
+    ("name", "library", "module", "extra"),
+    [
+        ("a.dm4", "rsciio.digitalmicrograph", None, "electron"),
+        ("a.czi", "pylibCZIrw.czi", "zeiss_czi", "czi"),
+        ("a.nd2", "nd2", "nikon_nd2", "nd2"),
+        ("a.lif", "liffile", "leica_lif", "lif"),
+        ("a.ptu", "ptufile", "picoquant_ptu", "ptu"),
+        ("a.sdt", "sdtfile", "becker_sdt", "sdt"),
+    ],
+)
+def test_a_missing_reader_is_named_and_so_is_one_that_fails(monkeypatch, name, library, module, extra):
+    Path(name).write_text("<html>Not found</html>" * 200)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, library, None)
+        patch.delitem(sys.modules, f"spda_torch._files.{module}", raising=False)
+        with pytest.raises(ImportError, match=rf"spda-torch\[{extra}\]"):
+            read(name)
+    pytest.importorskip(library)
+    with pytest.raises(FormatError, match=r"cannot (be )?read .*export .* TIFF"):
+        read(name)

@@ -1,0 +1,132 @@
+"""Calibrations, vendors' tags and display tags in TIFF."""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+from spda_torch import _files as formats
+from spda_torch._files import FormatError
+
+pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("error::UserWarning")]
+
+
+def read(name="a.tif"):
+    return formats.read(Path(name))
+
+
+def text_tag(code, text):
+    return (code, "s", 0, text, True)
+
+
+def test_imagej_signed_values_are_shifted_back_once(rewrite, counts):
+    values = counts.astype(np.int16) - 2
+    calibration = {"cf": 0, "c0": -32768.0, "c1": 1.0}
+    tifffile.imwrite("a.tif", (values + np.int32(32768)).astype("u2"), imagej=True, metadata=calibration)
+    np.testing.assert_array_equal(read().data, values, strict=True)
+    np.testing.assert_array_equal(read(rewrite("a.tif", "b.tif")).data, values)
+
+
+@pytest.mark.parametrize(
+    ("function", "message", "slope"), [(0, "--gain=0.5 --offset=3", 0.5), (4, "not a straight", 1)]
+)
+def test_other_imagej_calibrations_are_applied_or_named(counts, function, message, slope):
+    tifffile.imwrite("a.tif", counts, imagej=True, metadata={"cf": function, "c0": 3.0, "c1": 0.5})
+    with pytest.warns(UserWarning, match=message):
+        np.testing.assert_array_equal(read().data, counts * slope + 3 * (function == 0))
+
+
+@pytest.mark.parametrize(
+    ("tags", "size"),
+    [
+        ([text_tag(34682, "[Scan]\r\nPixelWidth=2.5e-009\r\nPixelHeight=5e-009\r\n")], (2.5, 5)),
+        ([text_tag(34683, '<M><PixelSize><X unit="m">2e-9</X><Y unit="m">3e-9</Y></PixelSize></M>')], (2, 3)),
+        ([text_tag(34118, "0\r\n0\r\n0\r\n1.3e-010\r\n")], (10.24, 10.24)),
+        ([text_tag(34118, "AP_IMAGE_PIXEL_SIZE\r\nImage Pixel Size = 7.5 nm\r\n")], (7.5, 7.5)),
+        (
+            [
+                text_tag(65003, "nm"),
+                text_tag(65004, "nm"),
+                (65009, "d", 1, 4.0, True),
+                (65010, "d", 1, 6.0, True),
+            ],
+            (4, 6),
+        ),
+    ],
+)
+def test_a_vendors_pixel_size_replaces_the_print_size(rewrite, counts, tags, size):
+    tifffile.imwrite("a.tif", counts, metadata=None, resolution=(72, 72), resolutionunit=3, extratags=tags)
+    expected = {"X": size[0] / 1000, "Y": size[1] / 1000}
+    assert read().spacing == pytest.approx(expected)
+    assert read(rewrite("a.tif", "b.tif")).spacing == pytest.approx(expected)
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.pages[0].resolution == pytest.approx((1e7 / size[0], 1e7 / size[1]))
+
+
+def test_olympus_data_is_preferred_to_its_rendering(counts):
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(np.dstack([counts] * 3).astype("u1"), metadata=None)
+        file.write(counts, metadata=None, extratags=[(33560, "B", 200, bytes(200), True)])
+    with tifffile.TiffFile("a.tif") as file:
+        start = file.pages[1].tags[33560].valueoffset
+    header = struct.pack("<4s6xhhhhh6x32sh", b"SIS0", 0, 0, 1, 0, 118, b"", 1) + struct.pack(
+        "<hhI", 1, 0, start + 68
+    )
+    with Path("a.tif").open("r+b") as file:
+        file.seek(start)
+        file.write(header + struct.pack("<10xhdd", -9, 2.0, 3.0))
+    np.testing.assert_array_equal(read().data, counts)
+    assert read().spacing == pytest.approx({"X": 0.002, "Y": 0.003})
+
+
+@pytest.mark.parametrize(
+    ("tag", "message"),
+    [
+        (text_tag(34682, "[Image]\r\nResolutionY=9\r\n"), "last 2 rows"),
+        (text_tag(34683, "<broken"), "not understood"),
+    ],
+)
+def test_a_data_bar_or_a_garbled_tag_is_a_warning(counts, tag, message):
+    tifffile.imwrite("a.tif", counts, metadata=None, extratags=[tag])
+    with pytest.warns(UserWarning, match=message):
+        np.testing.assert_array_equal(read().data, counts)
+
+
+@pytest.mark.parametrize("target", ["b.tif", "b.ome.tif"])
+def test_orientation_and_inversion_are_kept_or_named(rewrite, counts, target):
+    tifffile.imwrite("a.tif", counts, photometric="miniswhite", extratags=[(274, "H", 1, 4, False)])
+    with tifffile.TiffFile(rewrite("a.tif", target)) as file:
+        assert (file.pages[0].photometric, file.pages[0].tags["Orientation"].value) == (0, 4)
+        np.testing.assert_array_equal(file.asarray(), counts)
+    with pytest.warns(UserWarning) as caught:
+        rewrite("a.tif", "b.npy")
+    assert ["orientation" in str(caught[0].message), "white" in str(caught[1].message)] == [True, True]
+
+
+def test_a_colour_table_is_kept_for_imagej_and_otherwise_named(rewrite, counts):
+    table = np.tile(np.arange(256, dtype=np.uint16)[::-1] * 257, (3, 1))
+    tifffile.imwrite("a.tif", counts.astype("u1"), imagej=True, colormap=table)
+    with tifffile.TiffFile(rewrite("a.tif", "b.tif")) as file:
+        np.testing.assert_array_equal(file.pages[0].colormap, table)
+    with pytest.warns(UserWarning, match="colour table is not kept"):
+        rewrite("a.tif", "b.ome.tif")
+
+
+def test_an_unknown_compression_and_a_missing_partner_are_not_called_damage(counts):
+    tifffile.imwrite("a.tif", counts)
+    with tifffile.TiffFile("a.tif", mode="r+b") as file:
+        file.pages[0].tags["Compression"].overwrite(32909)
+    with pytest.raises(FormatError, match=r"^uses a feature"):
+        read()
+    planes = (
+        '<TiffData PlaneCount="1"/><TiffData FirstZ="1"><UUID FileName="b.tif">urn:uuid:2</UUID></TiffData>'
+    )
+    sizes = 'DimensionOrder="XYZCT" Type="uint16" SizeX="13" SizeY="11" SizeZ="2" SizeC="1" SizeT="1"'
+    xml = (
+        f'<?xml version="1.0"?><OME UUID="urn:uuid:1"><Image><Pixels {sizes}>{planes}</Pixels></Image></OME>'
+    )
+    tifffile.imwrite("a.tif", counts, description=xml, metadata=None)
+    with pytest.raises(FormatError, match=r"^is one of a set of files.*b\.tif"):
+        read()
