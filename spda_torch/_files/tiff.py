@@ -1,11 +1,13 @@
 """TIFF, with ImageJ hyperstacks, OME-TIFF and Zeiss LSM, through tifffile."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
+from fractions import Fraction
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,7 @@ _LOST_DATA = re.compile(
     re.IGNORECASE,
 )
 _LOST_FILE = re.compile(r"OME series failed to read|series is missing files")
+_LARGEST_TERM = 2**32 - 1  # Of the fractions in TIFF's tags.
 _JPEG = (6, 7)
 _ORIENTATION_TAG = 274
 
@@ -131,6 +134,22 @@ def _ome_axes(axes: str) -> str | None:
     return named if len(alone) <= len(set("TZC") - set(named)) else None
 
 
+@cache
+def _escapes_quotes() -> bool:
+    """Most versions of tifffile do not, and a quotation mark in a name then voids all the metadata."""
+    xml = tifffile.OmeXml()
+    xml.addimage("uint8", (1, 1), (1,) * 6, axes="YX", Name='"')
+    return "&quot;" in xml.tostring()
+
+
+def _without_quotes(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_quotes(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_quotes, value))
+    return value.replace('"', "'") if isinstance(value, str) else value
+
+
 def _flavour(image: Image, record: Record, ome_named: bool) -> dict[str, Any]:
     """ImageJ or OME if the source was, or if only OME can hold the spacing; else tifffile's own JSON."""
     source = image.native.get("tiff", tiff_metadata.Metadata())
@@ -147,6 +166,7 @@ def _flavour(image: Image, record: Record, ome_named: bool) -> dict[str, Any]:
                 ome["Channel"] = {"Name": list(image.channels)}
             if source.ome and source.spacing() in (image.spacing, {}):
                 ome |= source.ome
+            ome = ome if _escapes_quotes() else _without_quotes(ome)
             return {"ome": True, "metadata": {**ome, "axes": named, "Description": text}}
         warnings.warn(f"OME cannot hold axes {axes}: written as a plain TIFF; .h5 keeps more", stacklevel=2)
     return {"ome": False, "metadata": {**source.shaped, "axes": axes, RECORD_KEY: record}}
@@ -176,10 +196,15 @@ def write(path: Path, image: Image, record: Record) -> None:
         image = image.with_image_axes((-2, -1))
     source = image.native.get("tiff", tiff_metadata.Metadata())
     options = _flavour(image, record, ome_named)
-    options |= _appearance(image, source, "imagej" in options) | source.resolution
-    per_centimetre = tuple(1e4 / image.spacing[axis] for axis in "XY" if axis in image.spacing)
-    if (
-        not source.resolution and len(per_centimetre) == 2 and max(per_centimetre) < 2**32
-    ):  # 32-bit fractions.
-        options |= {"resolution": per_centimetre, "resolutionunit": "CENTIMETER"}
-    tifffile.imwrite(path, image.data, **options)
+    options |= _appearance(image, source, "imagej" in options)
+    tifffile.imwrite(path, image.data, **options, **(source.resolution or _resolution(image.spacing)))
+
+
+def _resolution(spacing: dict[str, float]) -> dict[str, Any]:
+    """The pixel size in the standard tags, for viewers that read no OME, if it fits there."""
+    per_centimetre = [1e4 / spacing[axis] for axis in "XY" if axis in spacing]
+    if len(per_centimetre) < 2 or max(per_centimetre) > _LARGEST_TERM:
+        return {}
+    # Older versions of tifffile keep only four digits of a large float.
+    exact = (Fraction(value).limit_denominator(_LARGEST_TERM // math.ceil(value)) for value in per_centimetre)
+    return {"resolution": [value.as_integer_ratio() for value in exact], "resolutionunit": "CENTIMETER"}

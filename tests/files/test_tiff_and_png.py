@@ -77,7 +77,7 @@ def test_imagej_axes_and_calibration_survive(folder, rewrite, hyperstack):
 @pytest.mark.parametrize("axes", ["TCZYX", "TCHYX"])
 def test_ome_axes_sizes_and_channels_of_the_chosen_image_survive(rewrite, hyperstack, axes):
     metadata = {"axes": axes, "Name": "cell <2> & é", "PhysicalSizeX": 65.0, "PhysicalSizeXUnit": "nm"}
-    names = ["DAPI", 'GFP "a" & b', "µ"]
+    names = ["DAPI", "GFP 'a' & b", "µ"]
     with tifffile.TiffWriter("a.ome.tif") as file:
         file.write(hyperstack[0, 0, 0], metadata={"PhysicalSizeX": 9.0})
         file.write(hyperstack, photometric="minisblack", metadata={**metadata, "Channel": {"Name": names}})

@@ -130,3 +130,10 @@ def test_an_unknown_compression_and_a_missing_partner_are_not_called_damage(coun
     tifffile.imwrite("a.tif", counts, description=xml, metadata=None)
     with pytest.raises(FormatError, match=r"^is one of a set of files.*b\.tif"):
         read()
+
+
+def test_a_quotation_mark_in_a_name_does_not_void_the_metadata(counts):
+    image = formats.Image(np.stack([counts] * 2), "CYX", {"X": 2.0, "Y": 3.0}, channels=('GFP "a"', "<b>"))
+    formats.write(Path("a.tif"), image, {})
+    assert (read().axes, read().spacing) == ("CYX", image.spacing)
+    assert read().channels in (image.channels, ("GFP 'a'", "<b>"))
