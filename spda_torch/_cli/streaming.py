@@ -1,31 +1,25 @@
 """What the command adds to Dask for an image that is never loaded: a scheduler, and a look at the values."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from tqdm.dask import TqdmCallback
 
 from spda_torch import _files as formats
 from spda_torch._cli import samples
+from spda_torch._cli.in_order import compute_in_order
 from spda_torch._files import Image, ome_zarr
 from spda_torch._files.errors import damaged
 
 
-@contextmanager
-def scheduled(client: Any, progress: bool) -> Iterator[None]:
-    """Compute on the cluster of `client`, or else here, one tile at a time: torch uses every core anyway."""
-    with ExitStack() as stack:
-        stack.enter_context(dask.config.set(scheduler=client.get if client else "synchronous"))
-        if progress and not client:
-            stack.enter_context(TqdmCallback(leave=False, unit="task"))
-        yield
+def scheduled(client: Any, progress: bool) -> Any:
+    """A context in which Dask computes on the cluster of `client`, or else here."""
+    return dask.config.set(scheduler=partial(compute_in_order, client=client, progress=progress))
 
 
 def check_values(counts: Any, maps: dict[str, Any]) -> None:

@@ -1,8 +1,10 @@
 """OME-Zarr, read and written without being loaded."""
 
 import json
+import weakref
 from pathlib import Path
 
+import dask.array as da
 import distributed
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import zarr
 import spda_torch
 from spda_torch import _files as formats
 from spda_torch import _limits
+from spda_torch._cli import in_order, streaming
 from spda_torch._files import FormatError, Image, ome_zarr
 
 NEW_LIBRARY = not zarr.__version__.startswith("2.")
@@ -86,12 +89,34 @@ def test_the_command_gives_what_the_library_gives(spda, counts):
 def test_a_cluster_computes_the_blocks_of_one_image(spda, doubling, stack, monkeypatch):
     save("a.zarr", stack)
     monkeypatch.setattr(ome_zarr, "_TASK_BYTES", 1)
+    monkeypatch.setattr(in_order, "BATCH", 1)
     loopback = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with distributed.LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
         assert spda("denoise", "a.zarr", "--scheduler", cluster.scheduler_address).status == 0
         executed = cluster.workers[0].state.executed_count
     assert (executed >= 8, doubling.count(None)) == (True, 0)
     np.testing.assert_array_equal(formats.read(Path("a_denoised.zarr")).data, stack * 2)
+
+
+def test_overlapping_tiles_are_made_once_and_few_are_held_at_a_time(monkeypatch):
+    made, held = [], []
+
+    def tile(block):
+        result = block + 1
+        made.append(weakref.ref(result))
+        held.append(sum(earlier() is not None for earlier in made))
+        return result
+
+    monkeypatch.setattr(in_order, "BATCH", 4)
+    values = np.arange(160.0 * 16).reshape(160, 16)
+    tiles = da.from_array(values, 4).map_blocks(tile, meta=values[:0, :0])
+    blended = tiles.map_overlap(lambda block: np.roll(block, 1, 0), depth=1, boundary="none").rechunk(5)
+    stored = np.zeros_like(values)
+    with streaming.scheduled(None, False):
+        da.store(blended, stored, lock=False)
+    np.testing.assert_array_equal(stored[1:], values[:-1] + 1)
+    assert len(made) == 40 * 4
+    assert max(held) <= 6 * 4  # Six rows of the forty.
 
 
 def test_other_formats_are_put_in_order_and_get_a_pyramid(stack, monkeypatch):
