@@ -26,9 +26,13 @@ KINDS = {
 E is any spectrum, of energy or of wavelength. Q is an axis of unknown kind.
 """
 
-_MICROMETRES = {
-    unit: size
-    for size, spellings in {
+
+def _by_spelling(units: dict[float, str]) -> dict[str, float]:
+    return {unit: size for size, spellings in units.items() for unit in spellings.split()}
+
+
+_MICROMETRES = _by_spelling(
+    {
         1e6: "m meter metre",
         1e4: "cm centimeter centimetre",
         1e3: "mm millimeter millimetre",
@@ -36,12 +40,10 @@ _MICROMETRES = {
         1e-3: "nm nanometer nanometre",
         1e-4: "\u00e5 \\u00c5 angstrom",
         1e-6: "pm picometer picometre",
-    }.items()
-    for unit in spellings.split()
-}
-_SECONDS = {
-    unit: size
-    for size, spellings in {
+    }
+)
+_SECONDS = _by_spelling(
+    {
         3600.0: "h hr hour",
         60.0: "min minute",
         1.0: "s sec second",
@@ -49,9 +51,8 @@ _SECONDS = {
         1e-6: "us \u03bcs microsecond",
         1e-9: "ns nanosecond",
         1e-12: "ps picosecond",
-    }.items()
-    for unit in spellings.split()
-}
+    }
+)
 # Tried in this order on a name's words, so that "X-ray energy" is not taken for x.
 _NAMES = {
     "E": r"ener\w*|enrg|wave\w*|awav|freq\w*|spectr\w*|lambda|\u03bb|eband|velo\w*|vrad|vopt|e",

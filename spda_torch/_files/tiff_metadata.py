@@ -79,7 +79,7 @@ def read(file: tifffile.TiffFile, index: int) -> Metadata:
     kept: dict[str, Any] = {
         "orientation": int(tags.valueof("Orientation") or _UPRIGHT),
         "inverted": tags.valueof("PhotometricInterpretation") == _WHITE_IS_ZERO,
-        "colour_table": page.colormap,
+        "colour_table": None if _is_grey(page.colormap) else page.colormap,
     }
     rationals = tuple(tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution"))
     if all(isinstance(pair, tuple) and len(pair) == 2 and all(pair) for pair in rationals):
@@ -95,6 +95,11 @@ def read(file: tifffile.TiffFile, index: int) -> Metadata:
         stale = ("shape", "dtype", "truncated")
         return Metadata(**kept, shaped={key: found[key] for key in found if key not in stale})
     return Metadata(**kept, shaped={"description": page.description} if page.description else {})
+
+
+def _is_grey(table: np.ndarray | None) -> bool:
+    """Whether `table` runs from black to white, as a picture without one does."""
+    return table is None or bool((table == table[0]).all() and (np.diff(table[0].astype(int)) > 0).all())
 
 
 def calibrated(data: np.ndarray, imagej: dict[str, Any]) -> np.ndarray:
