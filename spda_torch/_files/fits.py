@@ -1,6 +1,7 @@
 """FITS, through astropy."""
 
 import gzip
+import io
 import os
 import warnings
 from collections.abc import Iterator
@@ -70,30 +71,50 @@ def _candidates(hdus: Any, options: Options) -> list[Candidate]:
     ]
 
 
-def _headers(hdus: Any, hdu: Any, header: Any) -> Headers:
+def _companions(hdus: list[Any]) -> list[bytes]:
     companions = []
     for other in hdus[1:]:
         if other.name in _DISTORTION_TABLES or (_is_table(other) and not _is_event_list(other)):
             check_header([other.size])
-            companions.append(other.copy())
-    return Headers(header, None if hdu is hdus[0] else hdus[0].header.copy(), companions)
+            companions.append(_stored(other))
+    return companions
+
+
+def _stored(hdu: Any) -> bytes:
+    """An extension as the file holds it. Astropy's `copy` fails on columns of variable length."""
+    place = hdu.fileinfo()
+    place["file"].seek(place["hdrLoc"])
+    header_size = place["datLoc"] - place["hdrLoc"]
+    if len(content := place["file"].read(header_size + place["datSpan"])) < header_size + hdu.size:
+        raise damaged(f"it breaks off in the extension {hdu.name}")
+    return bytes(content).ljust(header_size + place["datSpan"], b"\0")
+
+
+def _restored(companion: Any) -> Any:
+    if not isinstance(companion, bytes):
+        return companion
+    hdu = fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + companion))[1]
+    hdu = hdu.copy() if hdu.is_image else hdu  # With any scaling applied, since those keys are dropped.
+    _mend(hdu.header)
+    return hdu
 
 
 def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
     check_header([hdu.header["NAXIS2"]])
     counts, missing, header, tables = events.make_image(hdu, options.binning)
-    # As the primary image, where the observatories' own tools put it.
     names = {table.name for table in tables}
-    kept = [other for other in _headers(hdus, hdu, header).companions if other.name not in names]
+    kept = _companions([other for other in hdus if other.name not in names])
     for card in hdus[0].header.copy(strip=True).cards:
         if card.keyword in events.FROM_PRIMARY and card.keyword not in header:
             header.append(card)
+    # As the primary image, where the observatories' own tools put it.
     return _image(counts, missing, Headers(header, None, tables + kept))
 
 
 def _load(hdus: Any, hdu: Any) -> Image:
     header = hdu.header.copy()
-    return _image(*_physical(hdu.data, header), _headers(hdus, hdu, header))
+    primary = None if hdu is hdus[0] else hdus[0].header.copy()
+    return _image(*_physical(hdu.data, header), Headers(header, primary, _companions(hdus)))
 
 
 def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -160,6 +181,5 @@ def write(path: Path, image: Image, record: Record) -> None:
     else:
         primary = _mend(source.primary.copy(strip=True))
         hdus = [fits.PrimaryHDU(header=primary), fits.ImageHDU(image.data, header)]
-    for companion in source.companions:
-        _mend(companion.header)
-    fits.HDUList(hdus + source.companions).writeto(path, output_verify="silentfix+warn")
+    hdus += map(_restored, source.companions)
+    fits.HDUList(hdus).writeto(path, output_verify="silentfix+warn")

@@ -20,7 +20,10 @@ class Headers:
     primary: Any
     """The primary header if the image is in an extension, else None."""
     companions: list[Any]
-    """Extensions that the image's header may point to: distortions, energy bands, good time intervals."""
+    """Extensions that the image's header may point to: distortions, energy bands, good time intervals.
+
+    Each is an HDU that was made here, or the bytes of one that was read.
+    """
 
     @property
     def has_wcs(self) -> bool:
@@ -28,7 +31,12 @@ class Headers:
 
     def arcseconds(self, numbers: tuple[int, int]) -> tuple[float, ...] | None:
         """The size of a pixel on the sky along the FITS axes with these numbers, if the header gives it."""
-        header = self.image
+        # A scale that is not a number is as good as none.
+        header = {
+            key: value
+            for key, value in self.image.items()
+            if isinstance(value, int | float) or key.startswith(("CTYPE", "CUNIT"))
+        }
         if any(f"CD{row}_{column}" in header for row in numbers for column in numbers):
             matrix = [[header.get(f"CD{row}_{column}", 0) for column in numbers] for row in numbers]
         else:
@@ -43,5 +51,5 @@ class Headers:
         sizes = np.hypot(*np.array(matrix, float)) * _ARCSECONDS.get(unit, 0)
         if sizes.all():
             return tuple(sizes.tolist())
-        scale = next((header[key] for key in _PIXEL_SCALES if isinstance(header.get(key), int | float)), 0)
+        scale = next((header[key] for key in _PIXEL_SCALES if key in header), 0)
         return (float(scale),) * 2 if scale > 0 else None

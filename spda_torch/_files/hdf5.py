@@ -1,5 +1,6 @@
 """HDF5 and NeXus, through h5py."""
 
+import json
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -87,8 +88,9 @@ def _load(tree: Tree, path: str, is_signal: bool) -> Image:
 def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
     named = nexus.labels(group, dataset)
     labels, steps = [], {}
+    tags = _vigra_names(dataset)
     for axis, (dim, scale) in enumerate(zip(dataset.dims, hdf5_layout.scales_of(dataset), strict=True)):
-        name = text(dim.label) or (_name_of_scale(scale[0]) if scale else "")
+        name = text(dim.label) or tags.get(axis) or (_name_of_scale(scale[0]) if scale else "")
         scaled = nexus.coordinates(name, scale[0] if scale else None, data.shape[axis])
         labels.append(named.get(axis, scaled))
         if scale and scale[0].shape == () and scale[0].dtype.kind in "uif":
@@ -109,6 +111,14 @@ def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
     if sizes.dtype.kind in "uif":
         spacing |= {letter: float(size) for letter, size in zip("XYZ", sizes, strict=False) if size > 0}
     return replace(image, spacing=image.spacing | spacing)
+
+
+def _vigra_names(dataset: Any) -> dict[int, str]:
+    """ilastik and VIGRA name the axes in JSON."""
+    try:
+        return dict(enumerate(str(axis["key"]) for axis in json.loads(dataset.attrs["axistags"])["axes"]))
+    except (KeyError, TypeError, ValueError):
+        return {}
 
 
 def _name_of_scale(scale: Any) -> str:

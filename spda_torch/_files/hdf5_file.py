@@ -1,5 +1,6 @@
 """Getting at the values in an HDF5 file: through links, virtual datasets and compression plugins."""
 
+import os
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -56,24 +57,32 @@ def walk(file: Any) -> Tree:
     """List the file, following soft links, and external ones that stay within its folder."""
     tree, seen = Tree(), set()
     # Links go last, so that whatever has a path of its own is found under that first.
-    waiting = deque([("", file, "/")])
+    waiting = deque([("", file, b"/")])
     while waiting:
         path, parent, key = waiting.popleft()
-        link = parent.get(key, getlink=True) if path else None
-        if isinstance(link, h5py.ExternalLink) and (problem := _outside(parent, link.filename)):
+        kind = _link_type(parent, key) if path else h5py.h5l.TYPE_HARD
+        target: Any = key if kind == h5py.h5l.TYPE_HARD else parent.id.links.get_val(key)
+        if kind == h5py.h5l.TYPE_EXTERNAL and (problem := _outside(parent, os.fsdecode(target[0]))):
             tree.unreachable[path] = problem
         elif (node := parent.get(key)) is None:
-            tree.unreachable[path] = f"{getattr(link, 'path', key)}, which does not exist"
+            tree.unreachable[path] = (
+                f"{text(target[1] if isinstance(target, tuple) else target)}, which is not there"
+            )
         elif isinstance(node, h5py.Dataset):
             tree.datasets[path] = node
         elif isinstance(node, h5py.Group) and node not in seen:
             seen.add(node)
             tree.groups[path] = node
-            children = [(f"{path}/{text(name)}".lstrip("/"), node, name) for name in node]
-            own = [isinstance(node.get(name, getlink=True), h5py.HardLink) for name in node]
+            children = [(f"{path}/{text(name)}".lstrip("/"), node, name) for name in node.id]
+            own = [_link_type(node, name) == h5py.h5l.TYPE_HARD for name in node.id]
             waiting.extendleft(reversed([child for child, hard in zip(children, own, strict=True) if hard]))
             waiting.extend(child for child, hard in zip(children, own, strict=True) if not hard)
     return tree
+
+
+def _link_type(group: Any, name: bytes) -> int:
+    # Not `group.get`, which fails on a name that is not UTF-8, as old software writes them.
+    return int(group.id.links.get_info(name).type)
 
 
 def _locate(node: Any, name: str) -> Path | None:

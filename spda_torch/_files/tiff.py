@@ -47,7 +47,24 @@ def _judge(message: str) -> None:
 @contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with heeding_log("tifffile", _judge), tifffile.TiffFile(path) as file:
+        if _is_part_of_an_imagej_stack(file):
+            warnings.warn(
+                f"its ImageJ description is of a larger stack: reading the {len(file.pages)} page(s) it has",
+                stacklevel=2,
+            )
+            for key in ("images", "channels", "slices", "frames"):
+                (file.imagej_metadata or {}).pop(key, None)
         yield _candidates(file)
+
+
+def _is_part_of_an_imagej_stack(file: tifffile.TiffFile) -> bool:
+    """Tools that split a stack copy its description. A truncated stack has a broken chain of pages."""
+    if not file.is_imagej or (file.imagej_metadata or {}).get("images", 1) <= len(file.pages):
+        return False
+    # ImageJ itself lists only the first page of a stack past 4 GB, and the rest follow that page's values.
+    first = file.pages.first
+    rest = file.filehandle.size - first.dataoffsets[-1] - first.databytecounts[-1]
+    return len(file.pages) > 1 or rest < first.nbytes
 
 
 def _candidates(file: tifffile.TiffFile) -> list[Candidate]:
@@ -99,7 +116,7 @@ def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
         metadata.spacing(),
         channels=metadata.channels() or tiff_vendors.lsm_channels(page),
         native={"tiff": metadata},
-        only_native=metadata.display(),
+        only_native=metadata.only_in_tiff(),
     )
     # tifffile labels any fourth channel as alpha when it saves an array, so its own files prove nothing.
     has_alpha = tuple(page.extrasamples) in ((1,), (2,)) and not file.is_shaped

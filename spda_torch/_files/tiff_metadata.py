@@ -33,13 +33,15 @@ class Metadata:
     """Whether viewers show zero as white."""
     colour_table: np.ndarray | None = None
 
-    def display(self) -> tuple[str, ...]:
-        """The tags that change how the picture is shown, in words."""
+    def only_in_tiff(self) -> tuple[str, ...]:
+        """In words, the tags that change how the picture is shown, and a scale that is no length."""
+        unit = self.imagej.get("unit") or "pixel"
         parts = {
             "the orientation tag, so the result will be shown turned or mirrored": self.orientation
             != _UPRIGHT,
             "the tag that shows zero as white": self.inverted,
             "the colour table": self.colour_table is not None,
+            f"the scale in {unit}": not (str(unit).startswith("pixel") or unit_size(unit, "X")),
         }
         return tuple(part for part, present in parts.items() if present)
 

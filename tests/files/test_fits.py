@@ -149,3 +149,10 @@ def test_a_cube_with_its_spectrum_first_is_not_smoothed_along_it(folder, rewrite
     image = formats.read(rewrite("a.fits", "b.fits"))
     assert image.names == ("DEC", "RA", "WAVE")
     np.testing.assert_array_equal(image.planes(), cube)
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
+def test_a_table_with_rows_of_any_length_survives(rewrite, counts, name):
+    table = fits.BinTableHDU.from_columns([fits.Column("R", "PJ()", array=[[1], [2, 3]])], name="REGION")
+    fits.HDUList([fits.PrimaryHDU(counts), table]).writeto(name)
+    assert [row.tolist() for row in fits.getdata(rewrite(name, "b.fits"), "REGION")["R"]] == [[1], [2, 3]]

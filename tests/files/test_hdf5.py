@@ -232,3 +232,10 @@ def test_hdf4_is_not_called_damaged():
     Path("a.hdf").write_bytes(b"\x0e\x03\x13\x01" + bytes(99))
     with pytest.raises(FormatError, match=r"^is HDF4"):
         read("a.hdf")
+
+
+def test_old_names_and_ilastik_axes_are_read(rewrite, cube):
+    with h5py.File("a.h5", "w") as file:
+        image = file.create_dataset(b"\xb5map", data=np.moveaxis(cube, 0, -1))
+        image.attrs["axistags"] = '{"axes": [{"key": "y"}, {"key": "x"}, {"key": "c"}]}'
+    np.testing.assert_array_equal(read(rewrite("a.h5", "b.h5")).planes(), cube)

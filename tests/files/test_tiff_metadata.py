@@ -137,3 +137,13 @@ def test_a_quotation_mark_in_a_name_does_not_void_the_metadata(counts):
     formats.write(Path("a.tif"), image, {})
     assert (read().axes, read().spacing) == ("CYX", image.spacing)
     assert read().channels in (image.channels, ("GFP 'a'", "<b>"))
+
+
+@pytest.mark.parametrize("pages", [1, 3])
+def test_pages_split_from_an_imagej_stack_are_sound(rewrite, counts, pages):
+    stack = np.stack([counts + page for page in range(pages)]).squeeze()
+    description = "ImageJ=1.53t\nimages=10\nslices=10\nunit=1/nm\n"
+    tifffile.imwrite("a.tif", stack, photometric="minisblack", description=description, metadata=None)
+    with pytest.warns(UserWarning) as caught:
+        np.testing.assert_array_equal(np.load(rewrite("a.tif", "b.npy")), stack)
+    assert ["larger stack" in str(caught[0].message), "1/nm" in str(caught[1].message)] == [True, True]
