@@ -32,7 +32,7 @@ class Quadratic:
         self.mass = dictionary.new_zeros(images, pixels, dtype=torch.float64)
         for code in pieces(codes, pixels):
             block, rows, side = observed[code.members], code.support.flatten(), code.support.shape[1] + 1
-            weights = block.expose(exponential(code.atoms(dictionary), code.coefficients))
+            weights = _weights(code, dictionary, block.exposure)
             scale = (block.counts.sum(-1).clamp_min(0) / weights.sum(-1).clamp_min(1e-20))[:, None]
             products, places = pair_products(torch.cat([torch.ones_like(scale), code.coefficients], 1))
             moments = product(products * scale, weights).index_select(1, places).unflatten(1, (side, side))
@@ -78,13 +78,16 @@ class Quadratic:
         """Return the true change of the objective [images, 1, pixels] on adding `step` to `dictionary`."""
         mass, moved = -self.mass, dictionary + step
         for code, scale, _ in self._pieces:
-            weights = exponential(code.atoms(moved), code.coefficients)
-            exposure = self._observed.exposure(code.members)
-            sums = product(scale, weights if exposure is None else weights.mul_(exposure))
+            sums = product(scale, _weights(code, moved, self._observed.exposure(code.members)))
             accumulate(mass, self._observed.owner_of(code.members), sums[:, 0].double())
         return mass[:, None].to(step.dtype) + _dot(
             step, self.penalty * (dictionary + step / 2) - self.counted
         )
+
+
+def _weights(code: Code, dictionary: Tensor, exposure: Tensor | None) -> Tensor:
+    weights = exponential(code.atoms(dictionary), code.coefficients, exposure is not None)
+    return weights if exposure is None else weights.mul_(exposure)
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:

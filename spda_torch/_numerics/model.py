@@ -10,6 +10,8 @@ from .dictionary import newton_update
 from .newton import Objective, exponential, minimise
 from .patches import Block, Observed
 
+_LARGEST_RATE = 1e17  # keeps a pixel with no exposure finite, even when squared
+
 
 class Model(Protocol):
     """A likelihood; `Poisson` documents each member."""
@@ -45,9 +47,10 @@ class Poisson:
 
     def rate(self, block: Block, atoms: Tensor, coefficients: Tensor) -> Tensor:
         """Return the modelled patches, per unit exposure: [groups, patches, pixels]."""
-        shape = exponential(atoms, coefficients)
+        shape = exponential(atoms, coefficients, block.exposure is not None)
         mass = block.expose(shape).sum(-1, keepdim=True).clamp_min(1e-20)
-        return shape.mul_(block.counts.sum(-1, keepdim=True).clamp_min(0) / mass)
+        rate = shape.mul_(block.counts.sum(-1, keepdim=True).clamp_min(0) / mass)
+        return rate if block.exposure is None else rate.clamp_max_(_LARGEST_RATE)
 
     def variance(self, expected: Tensor) -> Tensor:
         """Return the variance of counts with this mean, which is also the likelihood's curvature."""

@@ -27,6 +27,7 @@ ARMIJO = 1e-4
 """The share of the decrease promised by the slope that a step must deliver."""
 
 _LONGEST_STEP = 4.0  # in the logarithm of the rate; the quadratic model means nothing farther out
+_LARGEST_EXPONENT = 50.0  # leaves room in float32 for the sums and products that follow
 
 
 class Expansion(NamedTuple):
@@ -37,16 +38,24 @@ class Expansion(NamedTuple):
     hessian: Tensor  # [groups, atoms, atoms, patches]
 
 
-def exponential(atoms: Tensor, coefficients: Tensor) -> Tensor:
-    """Return ``exp(a B)`` [groups, patches, pixels], given atoms [groups, atoms, pixels]."""
+def exponential(atoms: Tensor, coefficients: Tensor, bounded: bool = False) -> Tensor:
+    """Return ``exp(a B)`` [groups, patches, pixels], given atoms [groups, atoms, pixels].
+
+    Nothing in the likelihood holds back a pixel with no exposure, so patches that may have one are
+    `bounded`, which keeps them finite.
+    """
+    # exp2 is up to three times as fast as exp on a CPU, but on CUDA it is compiled at run time.
+    unit = 1.0 if atoms.is_cuda else math.log(2)
     shape = (len(atoms), coefficients.shape[2], atoms.shape[2])
     padded = atoms.new_empty(whole_vectors(math.prod(shape)))
-    result, powers = padded[: math.prod(shape)].view(shape), coefficients.mT / math.log(2)
+    result, powers = padded[: math.prod(shape)].view(shape), coefficients.mT / unit
     if atoms.shape[1] == 1:
         torch.mul(powers, atoms, out=result)
     else:
         product(powers, atoms, out=result)
-    padded.exp2_()  # up to twice as fast as exp on a CPU
+    if bounded:
+        result.clamp_max_(_LARGEST_EXPONENT / unit)
+    (padded.exp_ if atoms.is_cuda else padded.exp2_)()
     return result
 
 
@@ -118,7 +127,7 @@ class Objective:
         return self._value(coefficients, self._weights(coefficients).sum(2))
 
     def _weights(self, coefficients: Tensor) -> Tensor:
-        weights = exponential(self.atoms, coefficients)
+        weights = exponential(self.atoms, coefficients, self.exposure is not None)
         return weights if self.exposure is None else weights.mul_(self.exposure)
 
     def _value(self, coefficients: Tensor, mass: Tensor) -> Tensor:

@@ -22,16 +22,28 @@ def patch_grid(images: Tensor, size: int, stride: int = 1) -> Tensor:
 
 
 class Unfolded:
-    """Any patch of `images` [batch, height, width], in `size` times their memory rather than its square."""
+    """Any patch of `images` [batch, height, width], in `size` times their memory rather than its square.
 
-    def __init__(self, images: Tensor, size: int) -> None:
-        # With each pixel's next `size` neighbours in a row stored down the columns, a patch is one run.
-        strips = F.pad(images, (0, size - 1)).unfold(2, size, 1).transpose(1, 2).contiguous()
-        self._runs = strips.view(-1).unfold(0, size * size, size)
+    With `binning`, a divisor of `size`, each patch comes as the sums of its blocks of that side.
+    """
+
+    def __init__(self, images: Tensor, size: int, binning: int = 1) -> None:
+        side, self._height, self._binning = size // binning, images.shape[1], binning
+        self._rows = -(-self._height // binning)
+        images = F.pad(images, (0, size - 1, 0, (self._rows + 1) * binning - 1 - self._height))
+        if binning > 1:
+            images = F.avg_pool2d(images[:, None], binning, stride=1, divisor_override=1)[:, 0]
+        # With each pixel's next neighbours in a row stored down the columns, a patch is one run.
+        strips = images.unfold(2, size - binning + 1, 1)[..., ::binning].unflatten(1, (self._rows, binning))
+        self._runs = strips.permute(0, 3, 2, 1, 4).contiguous().view(-1).unfold(0, side * side, side)
 
     def __getitem__(self, names: Tensor) -> Tensor:
         """Copy out the patches `names` [...]: [..., pixels]."""
-        return self._runs.index_select(0, names.flatten()).view(*names.shape, -1)
+        runs = names.flatten()
+        if self._binning > 1:
+            column, row = runs // self._height, runs % self._height
+            runs = (column * self._binning + row % self._binning) * self._rows + row // self._binning
+        return self._runs.index_select(0, runs).view(*names.shape, -1)
 
 
 class Folded:
@@ -80,15 +92,21 @@ class Observed:
     """The patches of `counts` [batch, height, width] and of their `exposure`.
 
     Each image has a dictionary of its own or, given fewer `dictionaries`, they take turns.
+    With `binning`, patches of `size` are seen as the sums of their blocks of that side.
     """
 
     def __init__(
-        self, counts: Tensor, exposure: Tensor | None, size: int, dictionaries: int | None = None
+        self,
+        counts: Tensor,
+        exposure: Tensor | None,
+        size: int,
+        dictionaries: int | None = None,
+        binning: int = 1,
     ) -> None:
         self._dictionaries = dictionaries or len(counts)
-        self.counts, self.size, self.pixels = counts, size, size * size
-        self._counts = Unfolded(counts, size)
-        self._exposure = None if exposure is None else Unfolded(exposure, size)
+        self.counts, self.size, self.pixels = counts, size // binning, (size // binning) ** 2
+        self._counts = Unfolded(counts, size, binning)
+        self._exposure = None if exposure is None else Unfolded(exposure / binning**2, size, binning)
 
     def __getitem__(self, members: Tensor) -> Block:
         """Copy out the patches `members` [groups, patches]."""

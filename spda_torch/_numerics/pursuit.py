@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,8 @@ from .chunks import chunks
 from .codes import Code
 from .model import Model
 from .patches import Block, Observed, Unfolded
+
+_BUNDLE_COST = 8  # of copying a dictionary, in groups scored
 
 
 @dataclass(frozen=True)
@@ -86,7 +89,10 @@ def _grow(
         if stop.reference is not None:
             reference = stop.reference[code.members]
             new_rate = model.rate(block, grown.atoms(dictionary), grown.coefficients)
-            before, after = (r.sub_(reference).square_().sum(2).sum(1) for r in (rate, new_rate))
+            errors = [r.sub_(reference).square_() for r in (rate, new_rate)]
+            if block.exposure is not None:
+                errors = [error.mul_(block.exposure > 0) for error in errors]
+            before, after = (error.sum(2).sum(1) for error in errors)
             wanted |= after < before
         keep = keep & wanted
     return grown.support, grown.coefficients, keep
@@ -95,31 +101,61 @@ def _grow(
 def _score(
     block: Block, expected: Tensor, atoms: Tensor, dictionary: Tensor, image: Tensor, model: Model
 ) -> Tensor:
-    """Return the gain [groups, atoms] that one Newton step promises for each atom; vacancies get -inf.
+    """Return the gain a patch [groups, atoms] that a Newton step promises for each atom; vacancies get -inf.
 
     That is the squared gradient over the curvature left once the support is projected out. The
     patches of a group are alike, so their mean profile of weights stands in for each one's own.
     """
-    groups, size, pixels = expected.shape
+    size = expected.shape[1]
     weights = model.variance(expected)
     totals, profile = weights.sum(2, keepdim=True), weights.sum(1, keepdim=True)
-    profile = profile / profile.sum(2, keepdim=True).clamp_min(1e-20)
+    mass = profile.sum(2, keepdim=True)
+    profile = profile / mass.clamp_min(1e-20)
     basis = torch.cat([torch.ones_like(profile), atoms], 1)
-    probes = expected.new_empty(groups, size + basis.shape[1], pixels)
-    torch.sub(block.counts, expected, out=probes[:, :size])
-    torch.mul(basis, profile, out=probes[:, size:])
+    weighted = basis * profile
+    # A patch's own weight is taken out here, so that the group shares one curvature for each atom.
+    residuals = (block.counts - expected).div_((totals + model.ridge).sqrt())
 
-    products = expected.new_empty(*probes.shape[:2], dictionary.shape[1])
-    curvature = expected.new_empty(groups, dictionary.shape[1])
-    first = 0
-    for own, count in zip(*torch.stack(image.unique_consecutive(return_counts=True)).tolist(), strict=True):
-        part = slice(first, first := first + count)
-        torch.matmul(probes[part], dictionary[own].T, out=products[part])
-        torch.matmul(profile[part, 0], dictionary[own].square().T, out=curvature[part])
-
-    gram = probes[:, size:] @ basis.mT
+    bundles = _Bundles(image, dictionary)
+    products = bundles.times(torch.cat([residuals, weighted], 1), bundles.atoms)
+    curvature = bundles.times(profile, bundles.atoms.square())[:, 0]
+    gram = weighted @ basis.mT
     gram.diagonal(dim1=1, dim2=2).add_(1e-5)
     overlap = products[:, size:]
     curvature = (curvature - (overlap * (torch.linalg.inv_ex(gram)[0] @ overlap)).sum(1)).clamp_min(1e-4)
-    gains = products[:, :size].square_().div_((totals * curvature[:, None]).add_(model.ridge)).sum(1)
-    return gains.masked_fill(~dictionary.any(2)[image], -torch.inf)
+    typical = mass[:, 0] / size
+    gains = (
+        products[:, :size].square_().sum(1) * (typical + model.ridge) / (typical * curvature + model.ridge)
+    )
+    return gains.masked_fill(~bundles.present, -torch.inf) / (2 * size)
+
+
+class _Bundles:
+    """Groups laid out in equal bundles that each use one dictionary, so that one product serves them all.
+
+    `image` [groups] is in order, and says which of `dictionary` [images, atoms, pixels] each group uses.
+    """
+
+    def __init__(self, image: Tensor, dictionary: Tensor) -> None:
+        owners, counts = torch.stack(image.unique_consecutive(return_counts=True)).numpy(force=True)
+        # Short bundles waste less on padding, but each needs a copy of its dictionary.
+        lengths = np.unique(-(-counts.max() // np.arange(1, 17)))
+        self._length = int(min(lengths, key=lambda n: (-(-counts // n)).sum() * (n + _BUNDLE_COST)))
+        bundles = -(-counts // self._length)
+        padding = bundles * self._length - counts
+        places = np.arange(len(image)) + np.repeat(padding.cumsum() - padding, counts)
+        sources = np.zeros(bundles.sum() * self._length, np.int64)
+        sources[places] = np.arange(len(image))
+        self._sources, self._places, owners = (
+            torch.as_tensor(index, device=image.device) for index in (sources, places, owners.repeat(bundles))
+        )
+        self.atoms = dictionary.index_select(0, owners)
+        self.present = self.atoms.any(2).index_select(0, self._places // self._length)
+
+    def times(self, probes: Tensor, atoms: Tensor) -> Tensor:
+        """Multiply `probes` [groups, n, pixels] by `atoms` [bundles, atoms, pixels]: [groups, n, atoms]."""
+        padded = len(self._sources) > len(probes)
+        if padded:
+            probes = probes.index_select(0, self._sources)
+        products = (probes.view(len(atoms), -1, probes.shape[2]) @ atoms.mT).view(*probes.shape[:2], -1)
+        return products.index_select(0, self._places) if padded else products

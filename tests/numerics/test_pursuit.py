@@ -41,7 +41,7 @@ def algorithm_2(counts, exposure, dictionary, most, reference=None):
             if value < lowest:
                 lowest, chosen, estimate = value, atom, np.array([fit[1] for fit in fits])
         if reference is not None:
-            previous, error = error, np.sum((estimate - reference) ** 2)
+            previous, error = error, np.sum((estimate - reference)[exposure > 0] ** 2)
             if error > previous:
                 break
         support, patches = [*support, chosen], estimate

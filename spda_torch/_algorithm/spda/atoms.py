@@ -49,7 +49,8 @@ def estimate_peak(counts: Tensor, exposure: Tensor | None) -> Tensor:
     Smoothing lowers peaks and noise raises them; a high quantile of a wide blur balances the two.
     """
     smooth = local_rate(counts, exposure, 5.0).flatten(1)
-    return smooth.kthvalue(math.ceil(0.95 * smooth.shape[1]), 1).values
+    # Not kthvalue, which older torch refuses on CUDA when algorithms must be deterministic.
+    return smooth.sort(1).values[:, math.ceil(0.95 * smooth.shape[1]) - 1]
 
 
 def shipped_atoms(counts: Tensor, exposure: Tensor | None) -> Tensor:
