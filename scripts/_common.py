@@ -14,22 +14,22 @@ import spda_torch
 from spda_torch import PRESETS, baselines
 
 _AUTO = PRESETS["auto"]
-
-
-def _auto_with(**changes):
-    return replace(_AUTO, faint=replace(_AUTO.faint, **changes), **changes)
-
-
 ABLATIONS = {
-    "auto-without-spda": _auto_with(scales=()),
-    "auto-without-learning": _auto_with(scales=[scale.coding_only() for scale in _AUTO.scales]),
-    "auto-without-blurs": _auto_with(blurs=()),
-    "auto-without-bands": _auto_with(bands=False),
-    "auto-without-filters": _auto_with(filters=()),
-    "auto-without-sources": _auto_with(sources=False),
-    "auto-without-rerun": _auto_with(rerun=False),
-    "auto-without-faint": replace(_AUTO, faint=None),
-    "auto-with-one-chain": replace(_AUTO, filters=_AUTO.filters[:1]),
+    "auto-without-spda": replace(_AUTO, scales=()),
+    **{
+        f"auto-without-scale-{index}": replace(_AUTO, scales=[s for s in _AUTO.scales if s is not scale])
+        for index, scale in enumerate(_AUTO.scales)
+    },
+    "auto-without-blurs": replace(_AUTO, blurs=()),
+    "auto-without-bands": replace(_AUTO, bands=False),
+    "auto-without-rerun": replace(_AUTO, rerun=False),
+    "auto-without-filters": replace(_AUTO, filters=()),
+    **{
+        f"auto-without-chain-{index}": replace(_AUTO, filters=[c for c in _AUTO.filters if c is not chain])
+        for index, chain in enumerate(_AUTO.filters)
+    },
+    "auto-without-sources": replace(_AUTO, sources=False),
+    "auto-without-dark": replace(_AUTO, smooth_dark=False),
     "paper-exhaustive": replace(PRESETS["paper"], shortlist=400),
 }
 METHODS = [*PRESETS, *ABLATIONS, *baselines.NAMES, *(f"{name}bin" for name in baselines.NAMES)]

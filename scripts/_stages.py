@@ -9,7 +9,8 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from spda_torch._algorithm.auto import scene, stages
+from spda_torch._algorithm import scene
+from spda_torch._algorithm.auto import filters, stages
 from spda_torch._algorithm.spda import algorithm
 
 STAGES = {
@@ -19,7 +20,8 @@ STAGES = {
     "averaging": (algorithm, "_average"),
     "sources": (scene, "find_sources"),
     "weights": (stages, "choose_weights"),
-    "filters": (stages, "filter_chains"),
+    "filters": (filters, "_run_chains"),
+    "dark": (stages, "smooth_dark"),
 }
 _WAITING_OPERATORS = {
     "_local_scalar_dense",

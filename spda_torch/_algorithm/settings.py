@@ -60,6 +60,9 @@ class Settings:
         If given, patches are first split into sets of about this many, and grouped within them.
     shortlist
         Best-scoring atoms fitted exactly at each step. All of them is the exhaustive search.
+    search_binning
+        Side of the blocks of a patch's pixels that are summed while its atoms are chosen. It must divide
+        `patch_size`, or the search is at full size. Atoms are always learnt and drawn at full size.
     bootstrap
         Whether later rounds stop adding atoms by the previous estimate, or at `cardinality`.
     significance
@@ -88,6 +91,7 @@ class Settings:
     group_tolerance: float = 0.0
     search_size: int | None = None
     shortlist: int = 2
+    search_binning: int = 1
     bootstrap: bool = True
     significance: float | None = None
     ridge: float = 0.5
@@ -97,7 +101,7 @@ class Settings:
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
         _check(self, Integral, 1, "group_size", "passes", "shortlist")
-        _check(self, Integral, 1, "binning", "phases", most=64)
+        _check(self, Integral, 1, "binning", "phases", "search_binning", most=64)
         _check(self, Integral, 1, "stride", most=self.patch_size)
         _check(self, Integral, 0, "cardinality", "rounds", "first_iterations", "iterations")
         _check(self, Integral, self.cardinality, "max_cardinality")
@@ -131,6 +135,11 @@ class WienerStep:
         How far, in pixels, similar patches are sought.
     strength
         Share of the Poisson variance taken as noise; under 1 makes up for an over-smooth pilot.
+    binning
+        Side of the blocks of a patch's pixels that are summed while it is compared with its group. It
+        must divide `patch_size`. The result is always at full size.
+    contrast
+        Standard deviation allowed on the contrast of a group's mean patch, as a share of it.
     least_rate
         The step's whole chain is used only on images whose typical photon lies where the rate is at
         least this. Elsewhere the unfiltered mix has its share.
@@ -141,13 +150,18 @@ class WienerStep:
     reach: int
     strength: float
     least_rate: float = 0.0
+    binning: int = 1
+    contrast: float = 0.3
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
         _check(self, Integral, 2, "group_size")
         _check(self, Integral, self.patch_size, "reach")
         _check(self, Real, 1e-3, "strength")
-        _check(self, Real, 0, "least_rate")
+        _check(self, Real, 0, "least_rate", "contrast")
+        _check(self, Integral, 1, "binning")
+        if self.patch_size % self.binning:
+            raise ValueError(f"binning must divide patch_size {self.patch_size}, but is {self.binning}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,8 +186,10 @@ class AutoSettings:
     sources
         Whether compact sources are fitted apart from their background.
     rerun
-        Whether the chosen scales are run again on all the photons, in their own `phases`, and that
-        run is averaged with the folds'.
+        Whether the chosen scales that learn are run again on all the photons, in their own `phases`, at
+        half their stride, and from the atoms that all the folds learnt. Otherwise the folds are averaged.
+    smooth_dark
+        Whether the parts far fainter than the rest are smoothed as widely as their photons call for.
     faint, faint_below
         Other settings, for images whose typical photon lies where the rate is under `faint_below`.
     """
@@ -186,6 +202,7 @@ class AutoSettings:
     bands: bool = True
     sources: bool = True
     rerun: bool = False
+    smooth_dark: bool = False
     faint: "AutoSettings | None" = None
     faint_below: float = 0.42
 
@@ -194,7 +211,7 @@ class AutoSettings:
         object.__setattr__(self, "blurs", tuple(float(sigma) for sigma in self.blurs))
         object.__setattr__(self, "filters", tuple(tuple(chain) for chain in self.filters))
         _check(self, Integral, 2, "folds", most=16)
-        _check_flags(self, "bands", "sources", "rerun")
+        _check_flags(self, "bands", "sources", "rerun", "smooth_dark")
         _check(self, Real, 0, "faint_below")
         if self.filter_share is not None:
             _check(self, Real, 0, "filter_share", most=1)

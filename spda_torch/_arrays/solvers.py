@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._algorithm.pipeline import restore, restore_as
+from .._algorithm.pipeline import restore
 from .._algorithm.presets import resolve
 from .._algorithm.results import Fit, Recipe
 from .._algorithm.settings import AutoSettings, Settings
@@ -69,4 +69,4 @@ class Frozen:
     def __call__(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit]]:
-        return restore_as(photons, exposure, self.settings, self.recipe), []
+        return restore(photons, exposure, self.settings, None, options, self.recipe)[0], []

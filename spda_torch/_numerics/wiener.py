@@ -7,7 +7,6 @@ from .chunks import chunks
 from .patches import Folded, Unfolded, describe, patch_grid
 
 _FREQUENCIES = 4  # a side; the pilot is smooth, so more find no better neighbours
-_CONTRAST_DOUBT = 0.3  # pilots are too flat: the standard deviation allowed on a group's mean contrast
 
 
 def nearest_patches(guide: Tensor, size: int, neighbours: int, reach: int) -> Tensor:
@@ -55,27 +54,64 @@ def _blocks(length: int, size: int, reach: int, device: torch.device) -> tuple[T
     return own - first, first + torch.arange(width, device=device)
 
 
-def wiener_filter(noisy: Tensor, variance: Tensor, pilot: Tensor, groups: Tensor, size: int) -> Tensor:
+def wiener_filter(
+    noisy: Tensor,
+    variance: Tensor,
+    pilot: Tensor,
+    groups: Tensor,
+    size: int,
+    contrast: float,
+    binning: int = 1,
+) -> Tensor:
     """Filter each group of `noisy` with the mean and covariance that it has in `pilot`.
 
     `noisy`, its `variance` and `pilot` are [images, height, width]; `groups` holds names [groups, patches].
+    Pilots are too flat, so the contrast of the mean may vary too, by the share `contrast`.
+    Each result is a combination of its group's pilots. With `binning`, a divisor of `size`, that
+    combination is found on sums of blocks of pixels, and applied at full size.
     """
-    unfolded = [Unfolded(image, size) for image in (noisy, variance, pilot)]
+    binned = [Unfolded(image, size, binning) for image in (noisy, variance, pilot)]
+    whole = Unfolded(pilot, size) if binning > 1 else None
     folded, count = Folded(pilot, size), groups.shape[1]
-    identity = torch.eye(count + 1, dtype=pilot.dtype, device=pilot.device)
     for part in chunks(len(groups), 2 * count * max(count, size * size)):
-        observed, noise, model = (patches[groups[part]] for patches in unfolded)
-        mean, deviation = model.mean(1, keepdim=True), noise.mean(1, keepdim=True).sqrt()
-        contrast = (mean - mean.mean(2, keepdim=True)) * (_CONTRAST_DOUBT * count**0.5)
-        spread = torch.cat([model.sub_(mean), contrast], 1).div_(deviation)
-        # The covariance has the rank of the group, so the system is solved between patches.
-        gram = spread @ spread.mT
-        diagonal = gram.diagonal(dim1=1, dim2=2)
-        diagonal.add_(count + 4 * torch.finfo(gram.dtype).eps * diagonal.sum(1, keepdim=True))
-        # Inverting the factor is several times faster than solving for so many right sides.
-        basis = (
-            torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False) @ spread
-        )
-        filtered = observed.sub_(mean).div_(deviation) @ basis.mT @ basis
-        folded.add(groups[part], filtered.mul_(deviation).add_(mean))
+        observed, noise, model = (patches[groups[part]] for patches in binned)
+        mean, spread = _mean_and_spread(model, contrast)
+        deviation = noise.mean(1, keepdim=True).sqrt()
+        residual, whitened = observed.sub_(mean).div_(deviation), spread / deviation
+        if whole is not None:
+            mean, spread = _mean_and_spread(whole[groups[part]], contrast)
+        folded.add(groups[part], _regress(residual, whitened, spread, ridge=count).add_(mean))
     return folded.average(pilot)
+
+
+def _mean_and_spread(model: Tensor, contrast: float) -> tuple[Tensor, Tensor]:
+    """Return the mean of `model` [groups, patches, pixels], and the ways in which the truth may differ."""
+    groups, count, pixels = model.shape
+    mean, spread = model.mean(1, keepdim=True), model.new_empty(groups, count + 1, pixels)
+    torch.sub(model, mean, out=spread[:, :count])
+    spread[:, count:] = (mean - mean.mean(2, keepdim=True)) * (contrast * count**0.5)
+    return mean, spread
+
+
+def _regress(targets: Tensor, rows: Tensor, outputs: Tensor, ridge: float) -> Tensor:
+    """Fit `targets` [groups, n, d] by combinations of `rows` [groups, m, d], and combine `outputs` alike.
+
+    The system is solved between rows or between columns, whichever are fewer.
+    """
+    if rows.shape[1] < rows.shape[2]:
+        root = _inverse_root(rows @ rows.mT, ridge)
+        return targets @ (root @ rows).mT @ root @ outputs
+    root = _inverse_root(rows.mT @ rows, ridge)
+    basis = rows @ root.mT
+    return (targets @ root.mT) @ (basis.mT @ outputs)
+
+
+def _inverse_root(gram: Tensor, ridge: float) -> Tensor:
+    """Invert the Cholesky factor of ``gram + ridge``, which beats solving for so many right sides."""
+    diagonal = gram.diagonal(dim1=1, dim2=2)
+    diagonal.add_(ridge + 4 * torch.finfo(gram.dtype).eps * diagonal.sum(1, keepdim=True))
+    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
+    # Of the four equivalent forms, this one is twice as fast as the others on a CPU.
+    return torch.linalg.solve_triangular(
+        torch.linalg.cholesky_ex(gram)[0].mT, identity, upper=True, left=False
+    ).mT

@@ -9,14 +9,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._algorithm.pipeline import restore
 from .._algorithm.results import Fit
 from .._algorithm.settings import Settings
 from .._algorithm.spda.atoms import SHIPPED_SIZE, shipped_atoms
 from .._algorithm.spda.frames import Frame
-from .._algorithm.spda.scale import Options
+from .._algorithm.spda.scale import Options, run_scale
 from .._arrays.conversion import Plane
 from .._extras import require
+from .._numerics.resampling import scale_to_flux
 from ._anscombe import anscombe, inverse_anscombe
 from ._gaussian import Gaussian
 from ._missing import denoise_around
@@ -97,7 +97,7 @@ def gaussian_spda(counts: Tensor, seed: int, settings: Settings) -> Tensor:
 
     def denoiser(noisy: NDArray[np.float64]) -> Any:
         values = torch.from_numpy(noisy)[None].to(counts)
-        estimate = restore(values, None, settings, atoms, Options(seed), Gaussian())[0]
-        return estimate[0].numpy(force=True)
+        estimate = run_scale(values[:, None], None, settings, atoms, Options(seed), Gaussian()).estimates[0]
+        return scale_to_flux(estimate, values, None)[0].numpy(force=True)
 
     return stabilised(counts, seed, denoiser)

@@ -7,8 +7,8 @@ from scipy.optimize import minimize
 
 from spda_torch import AutoSettings, WienerStep
 from spda_torch._algorithm.auto.folds import thin
-from spda_torch._algorithm.auto.scene import typical_rate
 from spda_torch._algorithm.auto.weights import _on_simplex, choose_weights, memberships
+from spda_torch._numerics.resampling import typical_rate
 
 
 @pytest.mark.parametrize("fractional", [False, True])
@@ -40,7 +40,7 @@ def test_held_out_photons_find_the_mix_that_is_the_truth(scene, draw):
     held = 4 * thin(counts, 4, seed=0)
     overfitted = (counts - held[0] / 4) * 4 / 3
     biased = [(clean + share * wave).expand(4, -1, -1) for share in (3, -1)]
-    candidates, ones = torch.stack([*biased, overfitted])[None], torch.ones_like(counts)
+    candidates, ones = [stack[None] for stack in (*biased, overfitted)], torch.ones_like(counts)
     weights = choose_weights(candidates, held, ones, torch.ones_like(held)[:, None], False, False)
     np.testing.assert_allclose(weights[0, 0], [0.25, 0.75, 0], atol=0.04)
 

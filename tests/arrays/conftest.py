@@ -53,7 +53,8 @@ def batches(monkeypatch):
     seen = []
 
     def restore(photons, exposure, *rest):
-        seen.append((tuple(photons.shape), exposure is not None))
+        if len(rest) == 3:  # a fitted module passes its recipe too, and learns nothing
+            seen.append((tuple(photons.shape), exposure is not None))
         return pipeline.restore(photons, exposure, *rest)
 
     monkeypatch.setattr("spda_torch._arrays.solvers.restore", restore)

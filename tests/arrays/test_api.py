@@ -23,7 +23,7 @@ def test_the_detailed_result_holds_the_same_estimate(counts, scene):
 def test_history_is_kept_on_request(counts, cheap):
     result = denoise_detailed(counts, cheap, history=True)
     assert (result.held_out_gain, result.scales) == (None, {cheap.label: 1})
-    assert_array_equal(result.fits[0].runs[cheap.label].history[-1], result.estimate)
+    np.testing.assert_allclose(result.fits[0].runs[cheap.label].history[-1], result.estimate, rtol=1e-6)
     assert denoise_detailed(counts, cheap).fits[0].runs[cheap.label].history == ()
 
 

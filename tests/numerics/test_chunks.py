@@ -28,7 +28,11 @@ def test_the_chunk_size_changes_no_result(observed, groups, dictionary, normal, 
     def run():
         codes = pursue(observed, groups, dictionary, Poisson(0.5), Stop(1, 4, significance=2.0), 2)
         codes, learnt = learn(observed, codes, dictionary, Poisson(0.5), 3)
-        return codes, learnt, wiener_filter(noisy, pilot.exp(), pilot, nearest_patches(pilot, 4, 5, 4), 4)
+        return (
+            codes,
+            learnt,
+            wiener_filter(noisy, pilot.exp(), pilot, nearest_patches(pilot, 4, 5, 4), 4, 0.3),
+        )
 
     whole = run()
     with chunk_elements(elements):

@@ -5,7 +5,7 @@ import torch
 from torch.testing import assert_close
 
 from spda_torch._numerics.patches import Folded, Unfolded, patch_grid
-from spda_torch._numerics.wiener import _CONTRAST_DOUBT, nearest_patches, wiener_filter
+from spda_torch._numerics.wiener import nearest_patches, wiener_filter
 
 
 @pytest.mark.parametrize("count", [4, 12], ids=["fewer patches than pixels", "more"])
@@ -15,11 +15,24 @@ def test_the_filter_agrees_with_the_dense_formula(normal, count):
     for names in groups:
         observed, noise, model = (Unfolded(image, 3)[names] for image in (noisy, variance, pilot))
         mean = model.mean(0)
-        contrast = _CONTRAST_DOUBT * (mean - mean.mean())
+        contrast = 0.3 * (mean - mean.mean())
         covariance = model.T.cov(correction=0) + contrast.outer(contrast)
         gain = covariance @ torch.linalg.inv(covariance + noise.mean(0).diag())
         folded.add(names, mean + (observed - mean) @ gain.T)
-    assert_close(wiener_filter(noisy, variance, pilot, groups, 3), folded.average(pilot))
+    assert_close(wiener_filter(noisy, variance, pilot, groups, 3, 0.3), folded.average(pilot))
+
+
+@pytest.mark.parametrize("count", [3, 7], ids=["fewer patches than bins", "more"])
+def test_a_binned_filter_finds_its_combination_on_sums_and_applies_it_at_full_size(normal, count):
+    noisy, variance, pilot = normal(1, 6, 10), normal(1, 6, 10).exp(), normal(1, 6, 10)
+    groups, folded = patch_grid(pilot, 4).reshape(-1, count), Folded(pilot, 4)
+    sums = torch.eye(16).double().view(16, 2, 2, 2, 2).sum((2, 4)).flatten(1)
+    for names in groups:
+        observed, noise, model = (Unfolded(image, 4)[names] for image in (noisy, variance, pilot))
+        cross = model.T.cov(correction=0) @ sums
+        gain = cross @ torch.linalg.inv(sums.T @ cross + (noise.mean(0) @ sums).diag())
+        folded.add(names, model.mean(0) + (observed - model.mean(0)) @ sums @ gain.T)
+    assert_close(wiener_filter(noisy, variance, pilot, groups, 4, 0.0, binning=2), folded.average(pilot))
 
 
 @pytest.mark.parametrize("shape", [(6, 6), (7, 50), (37, 31)])

@@ -3,38 +3,72 @@
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import local_rate, mean_rate, mirror
+from ..._numerics.resampling import local_rate, mean_rate, mirror, typical_rate
 from ..._numerics.wiener import nearest_patches, wiener_filter
-from ..settings import WienerStep
-from ..spda.frames import for_each
+from ..scene import Scene
+from ..settings import AutoSettings, WienerStep
+from .folds import Folds
+from .weights import choose_weights, mix
+
+Chains = tuple[tuple[WienerStep, ...], ...]
+
+_FLOOR = 0.3  # of the pilot: a filter can ring down to zero beside a bright edge
+_LEAST_VARIANCE = 0.03  # of the mean rate, for where the pilot is too dark
 
 
-def filter_chains(
-    stack: Tensor,
-    exposure: Tensor | None,
-    pilot: Tensor,
-    chains: tuple[tuple[WienerStep, ...], ...],
-    wanted: Tensor,
-) -> Tensor:
-    """Run each chain from `pilot`: [images, chains + 1, copies, height, width], the pilot itself last.
+def weigh_filters(scene: Scene, folds: Folds, pilots: Tensor, settings: AutoSettings, shared: bool) -> Tensor:
+    """Return weights [images, 1, chains + 1] for the chains and the unfiltered pilot.
+
+    `pilots` is a stack of the mix, made without each of the `folds`.
+    """
+    chains = settings.filters
+    least = pilots.new_tensor([max(step.least_rate for step in chain) for chain in chains])
+    tried = (least == 0).expand(len(pilots), -1)
+    if not tried.all():
+        tried = typical_rate(scene.background, shared).clamp_min(0)[:, None] >= least
+    if settings.filter_share is not None or len(chains) <= 1:
+        share = 1.0 if settings.filter_share is None else settings.filter_share
+        weights = pilots.new_tensor([share * (1 - share) ** turn for turn in range(len(chains))])
+    else:  # filters are costly and few, so one fold will do
+        filtered = _run_chains(
+            folds.training[:, 0], scene.exposure, pilots[:, 0] / folds.rescale, chains, tried
+        )
+        held_out = folds.held_out[:, :1]
+        stacks, everywhere = (
+            [folds.rescale * f[:, None] for f in filtered],
+            torch.ones_like(held_out[:, None]),
+        )
+        weights = choose_weights(stacks, held_out, scene.exposed, everywhere, shared)[..., :-1]
+    weights = weights * tried[:, None]
+    return torch.cat([weights, (1 - weights.sum(2, keepdim=True)).clamp_min(0)], 2)
+
+
+def apply_filters(scene: Scene, pilot: Tensor, chains: Chains, weights: Tensor) -> Tensor:
+    """Filter the background by the chains that have `weights`, given a stack of one `pilot`."""
+    filtered = _run_chains(scene.background, scene.exposure, pilot[:, 0], chains, weights[:, 0, :-1] > 0)
+    return torch.maximum(mix(filtered, weights, torch.ones_like(pilot)), _FLOOR * pilot[:, 0]).clamp_min(0)
+
+
+def _run_chains(
+    counts: Tensor, exposure: Tensor | None, pilot: Tensor, chains: Chains, wanted: Tensor
+) -> list[Tensor]:
+    """Run each chain on `counts` [images, height, width], and return the results with the `pilot` last.
 
     The pilot also stands in wherever `wanted` [images, chains] is False.
     """
-    results = torch.stack([pilot] * (len(chains) + 1), 1)
-    for index, chain in enumerate(chains):
-        images = wanted[:, index].nonzero()[:, 0]
-        if len(images):
-            counts, estimate = stack[images], pilot[images].flatten(0, 1)
-            exposed = None if exposure is None else for_each(exposure[images], counts)
-            for step in chain:
-                estimate = _wiener_step(counts.flatten(0, 1), exposed, estimate, step)
-            results[images, index] = estimate.reshape(counts.shape)
-    return results
+    results = []
+    for chain, flags in zip(chains, wanted.T, strict=True):
+        images = flags.nonzero()[:, 0]
+        estimate, exposed = pilot[images], None if exposure is None else exposure[images]
+        for step in chain if len(images) else ():
+            estimate = _wiener_step(counts[images], exposed, estimate, step)
+        results.append(pilot.index_copy(0, images, estimate))
+    return [*results, pilot]
 
 
 def _wiener_step(counts: Tensor, exposure: Tensor | None, pilot: Tensor, step: WienerStep) -> Tensor:
     """Filter `counts` [images, height, width] as `pilot` suggests, with Poisson variance."""
-    noisy, variance = counts, pilot.clamp_min(0) + 0.03 * mean_rate(counts, exposure) + 1e-12
+    noisy, variance = counts, pilot.clamp_min(0) + _LEAST_VARIANCE * mean_rate(counts, exposure) + 1e-12
     if exposure is not None:  # the pilot makes up for what a pixel lacks of its neighbours' exposure
         topped = torch.maximum(exposure, local_rate(exposure * exposure, exposure, 2.0)).clamp_min(1e-6)
         noisy, variance = pilot + (counts - exposure * pilot) / topped, variance / topped
@@ -42,5 +76,7 @@ def _wiener_step(counts: Tensor, exposure: Tensor | None, pilot: Tensor, step: W
     shape = (max(height, step.patch_size), max(width, step.patch_size))
     noisy, variance, pilot = (mirror(image, (0, 0), shape) for image in (noisy, variance, pilot))
     groups = nearest_patches(pilot, step.patch_size, step.group_size, step.reach)
-    filtered = wiener_filter(noisy, step.strength * variance, pilot, groups, step.patch_size)
+    filtered = wiener_filter(
+        noisy, step.strength * variance, pilot, groups, step.patch_size, step.contrast, step.binning
+    )
     return filtered[:, :height, :width].clamp_min(0)

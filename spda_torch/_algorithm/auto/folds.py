@@ -1,8 +1,53 @@
 """Splitting photons into independent folds, and scoring estimates on the fold that they did not see."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
+
+from ..scene import Scene
+from ..spda.scale import Run
+
+_LEAST_RATE = 1e-3  # of the mean: an estimate of zero would call a held-out photon impossible
+
+
+class Folds(NamedTuple):
+    """Stacks [images, folds, height, width]."""
+
+    photons: Tensor  # each fold's own, the sources' among them
+    held_out: Tensor  # the background's among those, scaled up to stand for the whole image
+    training: Tensor  # the background's photons outside the fold
+
+    @classmethod
+    def deal(cls, scene: Scene, count: int, seed: int) -> "Folds":
+        photons = thin(scene.counts, count, seed)
+        own = photons if scene.sources is None else photons * scene.sources.background_share[:, None]
+        return cls(photons, count * own, scene.background[:, None] - own)
+
+    @property
+    def rescale(self) -> float:
+        """The factor from the training photons to all of them."""
+        return self.photons.shape[1] / (self.photons.shape[1] - 1)
+
+    def scale_up(self, run: Run) -> Run:
+        """Turn a run on the training photons into estimates for all of them."""
+        return run._replace(estimates=self.rescale * run.estimates)
+
+    def gain(self, scene: Scene, rates: Tensor) -> Tensor:
+        """Return each fold's log-likelihood a photon [images], above that under a flat image.
+
+        `rates` is a stack of estimates of the whole background, each made without its fold.
+        """
+        if scene.sources is not None:
+            rates = rates + scene.sources.rate[:, None]
+        exposure, held_out = scene.exposed[:, None].double(), self.photons.double()
+        count, photons = held_out.shape[1], held_out.sum((2, 3), keepdim=True)
+        others = photons.sum(1, keepdim=True) - photons
+        flat = (others / (count - 1) / exposure.sum((2, 3), keepdim=True)).clamp_min(1e-30)
+        rates = torch.maximum(rates / count, _LEAST_RATE * flat)
+        gain = held_out * (rates / flat).log() - exposure * (rates - flat)
+        return gain.sum((1, 2, 3)) / photons.sum((1, 2, 3))
 
 
 def thin(counts: Tensor, folds: int, seed: int) -> Tensor:
@@ -20,22 +65,3 @@ def thin(counts: Tensor, folds: int, seed: int) -> Tensor:
         shares = random.multinomial(whole, np.full(folds, 1 / folds)) + (image - whole)[..., None] / folds
         dealt.append(np.moveaxis(shares, -1, 0))
     return torch.from_numpy(np.stack(dealt)).to(counts).contiguous()
-
-
-def held_out_gain(rates: Tensor, held: Tensor, counts: Tensor, exposure: Tensor, folds: int) -> Tensor:
-    """Return the log-likelihood a photon [images] of `held` under `rates`, less that under a flat image.
-
-    `held` [images, some folds, height, width] are among the `folds` parts of `counts`. `rates`, of the
-    same shape, are for all the photons, each estimated without its fold.
-    """
-    exposure, held = exposure[:, None].double(), held.double()
-    photons = held.sum((2, 3), keepdim=True)
-    flat = (
-        (counts.double().sum((1, 2)).view(-1, 1, 1, 1) - photons)
-        / (folds - 1)
-        / exposure.sum((2, 3), keepdim=True)
-    )
-    flat = flat.clamp_min(1e-30)
-    rates = torch.maximum(rates / folds, 1e-3 * flat)
-    gain = held * (rates / flat).log() - exposure * (rates - flat)
-    return gain.sum((1, 2, 3)) / photons.sum((1, 2, 3))

@@ -6,6 +6,7 @@ error of any mix of the averages is therefore known up to a constant, and is qua
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -13,12 +14,31 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 from torch import Tensor
 
+from ..._numerics.chunks import chunks, product
+from ..._numerics.resampling import local_rate, mean_rate
+from ..spda.frames import for_each
+
 BANDS = 7
+_BAND_BLUR = 3.0  # pixels over which brightness is measured
+_BAND_PRIOR = 2.0  # photons added to each neighbourhood, so that chance clusters and gaps change no band
 _BAND_RATIO = 4.0  # of the brightness of one band to the last
 _MEAN_BAND = 2  # the band at the image's mean brightness
 _BORROWED_PHOTONS = 300.0  # how strongly each band leans on its neighbours
 _LEAST_WEIGHT = 0.02
 _LEAST_EVIDENCE = 20.0  # fall in squared error, in variances of a pixel, that noise alone hardly reaches
+
+
+def brightness_bands(stack: Tensor, exposure: Tensor | None, wanted: bool) -> Tensor:
+    """Return each pixel's share in the bands of brightness: [images, bands, copies, height, width].
+
+    `stack` is [images, copies, height, width]. If bands are not `wanted`, there is just one.
+    """
+    if not wanted:
+        return torch.ones_like(stack[:, None])
+    counts, exposure = stack.flatten(0, 1), for_each(exposure, stack)
+    prior = _BAND_PRIOR / (4 * math.pi * _BAND_BLUR**2)
+    relative = (local_rate(counts, exposure, _BAND_BLUR) + prior) / (mean_rate(counts, exposure) + prior)
+    return memberships(relative.view_as(stack))
 
 
 def memberships(brightness: Tensor) -> Tensor:
@@ -28,26 +48,35 @@ def memberships(brightness: Tensor) -> Tensor:
     return (1 - (place.clamp(0, BANDS - 1)[:, None] - bands).abs()).clamp_min(0)
 
 
-def mix(candidates: Tensor, weights: Tensor, bands: Tensor) -> Tensor:
-    """Sum `candidates` [images, candidates, ...] by `weights` [images, bands, candidates]."""
-    weights = weights.view(*weights.shape, *[1] * (candidates.ndim - 2))
-    total = torch.zeros_like(candidates[:, 0])
-    for band in range(bands.shape[1]):
-        total += bands[:, band] * sum(
-            w * c for w, c in zip(weights[:, band].unbind(1), candidates.unbind(1), strict=True)
-        )
-    return total
+def mix(candidates: Sequence[Tensor], weights: Tensor, bands: Tensor) -> Tensor:
+    """Sum `candidates`, each [images, ...], by `weights` [images, bands, candidates]."""
+    local = product(weights.mT.contiguous(), bands.flatten(2)).unflatten(2, bands.shape[2:])
+    terms = [weight * candidate for weight, candidate in zip(local.unbind(1), candidates, strict=True)]
+    return sum(terms[1:], terms[0])
+
+
+def photon_shares(weights: Tensor, bands: Tensor, rates: Tensor, shared: bool) -> Tensor:
+    """Return each candidate's share [images, candidates] of the photons of the stack `rates`."""
+    photons = (bands * rates.mean(1, keepdim=True)[:, None].clamp_min(1e-20)).double().sum((2, 3, 4))
+    shares = (photons[..., None] * weights).sum(1)
+    shares = shares.sum(0).expand_as(shares) if shared else shares
+    return shares / shares.sum(1, keepdim=True)
 
 
 def choose_weights(
-    candidates: Tensor, held: Tensor, exposure: Tensor, bands: Tensor, shared: bool, flat_last: bool
+    candidates: Sequence[Tensor],
+    held_out: Tensor,
+    exposure: Tensor,
+    bands: Tensor,
+    shared: bool,
+    flat_last: bool = False,
 ) -> Tensor:
     """Return non-negative weights [images, bands, candidates] that sum to one in each band.
 
     Parameters
     ----------
-    candidates : [images, candidates, folds, height, width]
-    held : [images, folds, height, width]
+    candidates : each [images, folds, height, width]
+    held_out : [images, folds, height, width]
         The held-out photons, times the number of folds that they were dealt into.
     exposure : [images, height, width]
     bands : [images, bands, folds, height, width]
@@ -57,29 +86,35 @@ def choose_weights(
     flat_last
         Whether the last candidate is the flat image, which is kept unless it is clearly beaten.
     """
-    problems = torch.stack(
-        [_problem(*image) for image in zip(candidates, held, exposure, bands, strict=True)]
+    problems = torch.cat(
+        [
+            _problem(
+                torch.stack([c[part] for c in candidates], 1), held_out[part], exposure[part], bands[part]
+            )
+            for part in chunks(len(held_out), len(candidates) * held_out[0].numel())
+        ]
     )
     problems = problems.sum(0, keepdim=True) if shared else problems
     weights = np.stack([_solve(problem, flat_last) for problem in problems.cpu().numpy()])
-    return torch.from_numpy(weights).to(candidates).expand(len(candidates), -1, -1)
+    return torch.from_numpy(weights).to(held_out).expand(len(held_out), -1, -1)
 
 
-def _problem(candidates: Tensor, held: Tensor, exposure: Tensor, bands: Tensor) -> Tensor:
-    """Return for each band [bands, candidates, candidates + 3]: G, b, photons and exposure.
+def _problem(candidates: Tensor, held_out: Tensor, exposure: Tensor, bands: Tensor) -> Tensor:
+    """Return for each band [images, bands, candidates, candidates + 3]: G, b, photons and exposure.
 
     The squared error is ``w G w - 2 b w``. Differences from the mean candidate keep it well scaled.
     """
-    folds = len(held)
-    candidates, held = candidates.flatten(2).double(), held.flatten(1).double()
-    exposure, bands = exposure.flatten().double(), bands.flatten(2).double()
-    centre = candidates.mean(0)
-    offsets = candidates - centre
-    averaged, cover = offsets.mean(1), bands.mean(1) * exposure
-    gram = torch.stack([(averaged * band) @ averaged.T for band in cover])
-    target = (bands * ((held - exposure * centre.mean(0)) / folds)).flatten(1) @ offsets.flatten(1).T
-    sizes = torch.stack([bands.flatten(1) @ held.flatten() / folds, cover.sum(1)], 1)
-    return torch.cat([gram, target[..., None], sizes[:, None].expand(-1, len(offsets), -1)], 2)
+    candidates, held_out = candidates.flatten(3).double(), held_out.flatten(2).double()
+    exposure, bands = exposure.flatten(1)[:, None].double(), bands.flatten(3).double()
+    centre = candidates.mean(1)
+    offsets = candidates.sub_(centre[:, None])
+    averaged, cover = offsets.mean(2), bands.mean(2) * exposure
+    gram = torch.stack([(averaged * band[:, None]) @ averaged.mT for band in cover.unbind(1)], 1)
+    residual = (held_out - exposure * centre.mean(1, keepdim=True)) / held_out.shape[1]
+    target = bands.flatten(2) @ offsets.mul_(residual[:, None]).flatten(2).mT
+    photons = (bands.flatten(2) @ held_out.flatten(1)[..., None])[..., 0] / held_out.shape[1]
+    sizes = torch.stack([photons, cover.sum(2)], 2)[:, :, None].expand(-1, -1, candidates.shape[1], -1)
+    return torch.cat([gram, target[..., None], sizes], 3)
 
 
 def _solve(problem: NDArray[np.float64], flat_last: bool) -> NDArray[np.float64]:

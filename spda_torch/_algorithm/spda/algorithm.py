@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..._numerics.codes import Code, pieces
@@ -12,10 +13,11 @@ from ..._numerics.learning import learn, remove_unused
 from ..._numerics.model import Model
 from ..._numerics.patches import Folded, Observed, Unfolded, describe, patch_grid
 from ..._numerics.pursuit import Stop, pursue
-from ..._numerics.resampling import local_rate
+from ..._numerics.resampling import bin_sum, local_rate
 from ..settings import Settings
 
 _FREQUENCIES = 7  # a side, of the descriptors by which patches are grouped
+_WELL_EXPOSED = 0.25  # of the highest exposure in a patch
 
 
 class State(NamedTuple):
@@ -32,27 +34,38 @@ def spda(
     dictionary: Tensor,
     settings: Settings,
     model: Model,
-    watch: Callable[[Tensor], None],
+    advance: Callable[[float], None],
+    watch: Callable[[Tensor], None] | None,
 ) -> State:
     """Denoise `counts` [images, height, width], starting from a normalised `dictionary`.
 
-    `watch` is shown each estimate: the first of a pass, then one a round.
+    `advance` is told each share of the work done. `watch` is shown each estimate: the first of a pass,
+    then one a round.
     """
-    observed = Observed(counts, exposure, settings.patch_size, len(dictionary))
+    size = settings.patch_size
+    binning = 1 if size % settings.search_binning else settings.search_binning
+    observed = Observed(counts, exposure, size, len(dictionary))
+    searched = observed if binning == 1 else Observed(counts, exposure, size, len(dictionary), binning)
     estimate = smooth = local_rate(counts, exposure, settings.prefilter).clamp_min(0)
 
     def code(reference: Tensor | None) -> list[Code]:
-        return pursue(observed, groups, dictionary, model, _stop(settings, reference), settings.shortlist)
+        atoms = bin_sum(dictionary.view(-1, size, size), binning).view(*dictionary.shape[:2], -1) / binning**2
+        stop = _stop(settings, None if reference is None else Unfolded(reference, size, binning))
+        return pursue(searched, groups, atoms, model, stop, settings.shortlist)
 
     def reproject() -> Tensor:
         images = _average(observed, codes, dictionary, model, smooth)
-        watch(images)
+        if watch:
+            watch(images)
         return images
 
+    share = 1 / (settings.passes * (settings.rounds + 1))
     for _ in range(settings.passes):
         groups = group(estimate, settings)
         codes = code(None)
-        estimate = reproject()
+        if watch or not settings.rounds:  # nothing else reads a pass's first estimate
+            estimate = reproject()
+        advance(share)
         for round_ in range(settings.rounds):
             if round_:
                 codes = code(estimate)
@@ -69,6 +82,7 @@ def spda(
                 settings.atom_blur,
             )
             estimate = reproject()
+            advance(share)
     return State(estimate, dictionary, codes)
 
 
@@ -81,15 +95,10 @@ def group(guide: Tensor, settings: Settings) -> list[Tensor]:
     return group_patches(features, names, settings.group_size, settings.group_tolerance)
 
 
-def _stop(settings: Settings, reference: Tensor | None) -> Stop:
+def _stop(settings: Settings, reference: Unfolded | None) -> Stop:
     significance = math.inf if settings.significance is None else settings.significance
     if reference is not None and settings.bootstrap:
-        return Stop(
-            min(1, settings.cardinality),
-            settings.max_cardinality,
-            Unfolded(reference, settings.patch_size),
-            significance,
-        )
+        return Stop(min(1, settings.cardinality), settings.max_cardinality, reference, significance)
     most = settings.cardinality if settings.significance is None else settings.max_cardinality
     return Stop(settings.cardinality, most, None, significance)
 
@@ -102,5 +111,11 @@ def _average(
     for code in pieces(codes, observed.pixels):
         block = observed[code.members]
         rate = model.rate(block, code.atoms(dictionary), code.coefficients)
-        folded.add(code.members, rate, None if block.exposure is None else block.exposure.mean(-1))
+        if block.exposure is None:
+            folded.add(code.members, rate)
+        else:
+            # Where a patch was hardly exposed its model is free, and may be any number of times too high.
+            seen = block.exposure >= _WELL_EXPOSED * block.exposure.amax(-1, keepdim=True)
+            rate = torch.minimum(rate, (rate * seen).amax(-1, keepdim=True))
+            folded.add(code.members, rate, block.exposure.mean(-1))
     return folded.average(fallback)

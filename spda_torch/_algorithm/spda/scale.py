@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._numerics.learning import normalise
 from ..._numerics.model import Model, Poisson
 from ..._numerics.patches import patch_grid
-from ..._numerics.resampling import blur, local_rate, match_flux
+from ..._numerics.resampling import scale_to_flux
 from ..results import ScaleFit
 from ..settings import Settings
 from .algorithm import State, spda
@@ -37,6 +37,7 @@ class Run(NamedTuple):
 
     estimates: Tensor  # [images, phases, height, width]
     fits: list[ScaleFit]
+    atoms: Tensor | None = None  # [images or 1, atoms, size, size], from all the phases, with vacancies
 
 
 def run_scale(
@@ -49,7 +50,8 @@ def run_scale(
 ) -> Run:
     """Denoise `counts` [images, 1 or phases, height, width], whose `exposure` is [images, height, width].
 
-    Each phase starts from `atoms` [atoms, size, size] or, without, from the built-in dictionary.
+    Each phase starts from `atoms`, [atoms, size, size] or one such for each image, or else from the
+    built-in dictionary.
     """
     size, area = settings.patch_size, settings.binning**2
     frame = Frame(
@@ -57,31 +59,25 @@ def run_scale(
     )
     binned = frame.shrink(counts)
     exposed = None if exposure is None else frame.shrink(exposure[:, None]) / area
-    if atoms is None:
-        atoms = shipped_atoms(binned, exposed) if size == SHIPPED_SIZE else analytic_atoms(size, binned)
-    dictionary = normalise(atoms.flatten(-2))[0].expand(len(binned), -1, -1)
-    dictionary = dictionary[: settings.phases if options.shared else None].contiguous()
+    count = settings.phases if options.shared else len(binned)  # of dictionaries
+    if atoms is None and size == SHIPPED_SIZE:
+        atoms = shipped_atoms(binned[:count], None if exposed is None else exposed[:count])
+    elif atoms is None:
+        atoms = analytic_atoms(size, binned)
+    elif atoms.ndim == 4:
+        atoms = atoms.repeat_interleave(settings.phases, 0)
+    dictionary = normalise(atoms.flatten(-2))[0].expand(count, -1, -1).contiguous()
     history = []
 
-    def watch(estimate: Tensor) -> None:
-        options.advance(1 / (settings.passes * (settings.rounds + 1)))
-        if options.history:
-            history.append(combine_phases(frame.enlarge(estimate) / area, counts.mean(1), exposure).cpu())
+    def keep(estimate: Tensor) -> None:
+        history.append(scale_to_flux(frame.enlarge(estimate).mean(1), counts.mean(1), exposure).cpu())
 
-    state = spda(binned, exposed, dictionary, settings, model or Poisson(settings.ridge), watch)
-    return Run(frame.enlarge(state.estimate) / area, _describe(state, settings, history))
-
-
-def combine_phases(estimates: Tensor, counts: Tensor, exposure: Tensor | None) -> Tensor:
-    """Average `estimates` [images, phases, height, width] into one image with the flux of `counts`."""
-    estimate = estimates.mean(1)
-    if exposure is not None:  # deep in a hole, patches extrapolate from a few pixels: interpolate instead
-        observed = (exposure > 0).to(estimate.dtype)
-        depth = (1 - 2 * blur(observed, 2.0)).clamp_min(0) * (1 - observed)
-        estimate = torch.lerp(
-            estimate, local_rate(estimate * observed, observed, 3.0), (2 * depth).clamp_max(1)
-        )
-    return match_flux(estimate, counts, exposure)
+    model = model or Poisson(settings.ridge)
+    state = spda(
+        binned, exposed, dictionary, settings, model, options.advance, keep if options.history else None
+    )
+    pooled = state.dictionary.reshape(len(dictionary) // settings.phases, -1, size, size)
+    return Run(frame.enlarge(state.estimate) / area, _describe(state, settings, history), pooled)
 
 
 def _describe(state: State, settings: Settings, history: list[Tensor]) -> list[ScaleFit]:

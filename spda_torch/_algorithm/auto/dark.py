@@ -1,0 +1,101 @@
+"""Smoothing the dark parts of an image as widely as their few photons call for.
+
+Weights chosen by squared error hardly notice the dark parts. Lone photons there become blobs, and the
+filter digs moats beside bright edges. So the estimate is kept only where it is bright, or where the photons
+support it. The rest is replaced by a smooth floor, fitted to those pixels alone so that no light leaks in.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._numerics.resampling import bin_sum, blur, mean_rate, typical_rate, upscale
+
+# Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
+_BRIGHT = (0.24, 0.36)  # estimate / the rate around a typical photon, for a pixel to be kept untested
+_NOT_DARK = (0.12, 0.21)  # floor / that rate, for the estimate to be kept whatever it is
+_PLATEAU = (3.0, 4.5)  # floor / the lowest floor, for a part to count as lit
+_PLATEAU_RATE = 0.015  # stands in for a lower floor than this, as lone photons still show on such a plateau
+_ABOVE = (0.7, 2.0)  # estimate / floor, for a pixel to be part of a structure
+_EVIDENCE = (8.5, 12.5)  # nats over the floor in one window, for the same
+_SKIRT = (0.05, 0.2)  # blurred share of structure, for a pixel to be at its foot
+_SKIRT_WIDTH = 1.75
+_GENTLE = (4.0, 6.0)  # estimate / floor, above which a pixel is no longer the foot of a slope
+_SEAM = (0.05, 0.42)  # blurred share of such pixels, for the floor to follow the estimate
+_SEAM_WIDTH = 7.0
+_WINDOWS = (1.5, 7.0)  # pixels: for spots, and for faint lines
+_OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
+_SEARCHES = 2  # the second has a floor free of what the first found
+_SEARCH_WIDTH, _FLOOR_WIDTH = 32.0, 6.0  # the finest detail in the floor, while searching and at the end
+_FLOOR_PHOTONS = 180.0  # under a blur, for the floor to follow half of what it shows, significant or not
+_DETAIL_VARIANCES = (4.0, 16.0)  # squared significance at a width of 16, for it to follow the rest
+
+
+def smooth_dark(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
+    """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported."""
+    typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
+    structure = lit = _ramp(estimate / typical, _BRIGHT)
+    for _ in range(_SEARCHES):
+        floor = _floor(counts, exposure, 1 - structure, [_SEARCH_WIDTH])
+        lowest = floor.amin((1, 2), keepdim=True).clamp_min(_PLATEAU_RATE)
+        lit = torch.maximum(lit, _ramp(torch.minimum(floor, estimate) / lowest, _PLATEAU))
+        structure = _structure(estimate, floor, counts, exposure, lit)
+    floor = _floor(counts, exposure, 1 - structure, [_FLOOR_WIDTH] * 2)  # twice, to undo its own ringing
+    floor = _without_seam(floor, estimate, structure)
+    kept = torch.maximum(structure, _ramp(floor / typical, _NOT_DARK))
+    return torch.lerp(floor, estimate, kept)
+
+
+def _structure(estimate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:
+    """Return from 0 to 1 how far each pixel is `lit`, significantly above the `floor`, or next to such."""
+    floor = floor.clamp_min(1e-12)
+    above = _ramp(estimate / floor, _ABOVE)
+    gain = counts * (((estimate / floor + 0.05) / 1.05).log() - _OVERFIT) - exposure * (estimate - floor)
+    near, far = (_window_sums(gain * above * (1 - lit), width) for width in _WINDOWS)
+    supported = above * _ramp(near, (-1, 0)) * _ramp(torch.maximum(near, far), _EVIDENCE)
+    core = torch.maximum(lit, supported)
+    return torch.maximum(core, above * _ramp(blur(core, _SKIRT_WIDTH), _SKIRT))
+
+
+def _without_seam(floor: Tensor, estimate: Tensor, structure: Tensor) -> Tensor:
+    """Lead `floor` up to structures that rise gently out of it, or their outline would show as an edge."""
+    faint = 1 - _ramp(estimate / floor.clamp_min(1e-12), _GENTLE)
+    rising, total, area = blur(torch.cat([faint * structure, faint * estimate, faint]), _SEAM_WIDTH).chunk(3)
+    return torch.lerp(floor, total / area.clamp_min(1e-6), _ramp(rising, _SEAM))
+
+
+def _floor(counts: Tensor, exposure: Tensor, free: Tensor, sweeps: list[float]) -> Tensor:
+    """Fit a smooth rate to the `free` pixels, from coarse to fine, down to each width in `sweeps`."""
+    counts, exposure = counts * free, exposure * free
+    floor = mean_rate(counts, exposure + 1e-9).expand_as(counts)
+    for finest in sweeps:
+        for octave in range(math.floor(math.log2(max(counts.shape[1:]) / 3 / finest)), -1, -1):
+            width = finest * 2**octave
+            # Twice a Gaussian window's sum has the variance of a count.
+            sums = 2 * _window_sums(torch.cat([counts, floor * exposure]), width)
+            counted, expected = sums.clamp_min(0).chunk(2)
+            variances = 4 * ((counted + 0.375).sqrt() - (expected + 0.375).sqrt()).square()
+            # Narrow windows are many, so chance reaches higher among them.
+            variances = _window_sums(variances, 0.7 * width) / (math.pi * width**2) * (width / 16) ** 0.4
+            follow = torch.maximum(
+                _ramp(variances, _DETAIL_VARIANCES), expected / (expected + _FLOOR_PHOTONS)
+            )
+            floor = floor * (1 + follow * ((counted + 1) / (expected + 1) - 1))
+    return floor
+
+
+def _window_sums(values: Tensor, width: float) -> Tensor:
+    """Sum `values` under a Gaussian of height 1 around each pixel. Nothing lies beyond the borders."""
+    factor = max(1, int(width // 2))
+    margin = math.ceil(2 * width / factor)
+    sums = blur(F.pad(bin_sum(values, factor), (margin,) * 4), width / factor)[
+        :, margin:-margin, margin:-margin
+    ]
+    sums = sums * (2 * math.pi * (width / factor) ** 2)
+    return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]
+
+
+def _ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
+    return ((values - bounds[0]) / (bounds[1] - bounds[0])).clamp(0, 1)

@@ -1,0 +1,99 @@
+"""Images with their spikes and compact sources set aside, and the way to put those back."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._numerics.resampling import blur, local_rate, scale_to_flux
+from .auto.sources import Sources, add_sources, find_sources
+from .holes import fill_holes
+from .outliers import find_spikes
+from .results import Fit
+from .spda.scale import Options
+
+_PLAIN_DEVIATIONS = 6.0  # a pixel's count this far from its estimate is no accident
+_PLAIN_VARIANCE = 1.7  # nor are residuals with this many times the noise's variance over a few pixels
+_BRIGHT_COUNTS = 16.0  # with fewer, that variance is too erratic to judge by
+
+
+class Scene(NamedTuple):
+    """What a method is given. Tensors are [images, height, width]."""
+
+    counts: Tensor  # with each spike replaced by the level around it
+    exposure: Tensor | None
+    sources: Sources | None
+
+    @classmethod
+    def of(cls, photons: Tensor, exposure: Tensor | None, fit_sources: bool) -> "Scene":
+        spikes = find_spikes(photons, exposure)
+        if spikes.any():
+            exposed = torch.ones_like(photons) if exposure is None else exposure
+            photons = photons.where(~spikes, exposed * local_rate(photons * ~spikes, exposed * ~spikes, 1.0))
+        return cls(photons, exposure, find_sources(photons, exposure) if fit_sources else None)
+
+    @property
+    def exposed(self) -> Tensor:
+        """The exposure, or ones."""
+        return torch.ones_like(self.counts) if self.exposure is None else self.exposure
+
+    @property
+    def background(self) -> Tensor:
+        """The photons that are not the sources'. These are what a method denoises."""
+        return self.counts if self.sources is None else self.counts * self.sources.background_share
+
+    def take(self, images: Tensor) -> "Scene":
+        """Keep the `images` [some]."""
+        exposure = None if self.exposure is None else self.exposure[images]
+        sources = None if self.sources is None else Sources(*(field[images] for field in self.sources))
+        return Scene(self.counts[images], exposure, sources)
+
+    def without(self, pixels: Tensor) -> "Scene":
+        """Take the `pixels` that are True as missing."""
+        return self._replace(counts=self.counts * ~pixels, exposure=self.exposed * ~pixels)
+
+    def complete(self, background: Tensor, photons: Tensor) -> Tensor:
+        """Turn an estimate of the `background` into one of all the `photons` that this scene was made of."""
+        estimate, exposed = background, self.exposed
+        if self.sources is not None:
+            estimate = add_sources(estimate, self.sources, self.counts, self.exposure)
+        estimate = _held_to_counts(estimate, self.counts, exposed)
+        estimate = fill_holes(scale_to_flux(estimate, self.counts, self.exposure), self.exposure)
+        return estimate + (photons - self.counts) / exposed.clamp_min(1e-6)
+
+
+def _held_to_counts(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
+    """Move `estimate` towards the counts where they plainly contradict it. That takes many photons."""
+    expected = exposure * estimate.clamp_min(0)
+    residual = counts - expected
+    variances = (residual.square() / (expected + 2)).clamp(1e-6, 1e6)
+    alone = 1 - _PLAIN_DEVIATIONS**2 / variances
+    bright = (expected / _BRIGHT_COUNTS - 1).clamp(0, 1)
+    together = bright * (1 - _PLAIN_VARIANCE / blur(variances * bright, 2.0).clamp_min(1e-6))
+    share = torch.maximum(alone, together).clamp_min(0)
+    return estimate.clamp_min(0) + share * residual / exposure.clamp_min(1e-6)
+
+
+class Outcome(NamedTuple):
+    """What a method returns."""
+
+    estimate: Tensor  # [images, height, width]
+    fits: list[Fit]  # one for each image, or none from a recipe
+    recipe: dict[str, Tensor]  # meant for a run with ``options.shared``
+
+
+def by_kind(kinds: Tensor, options: Options, solve: Callable[[Tensor, int, Options], Outcome]) -> Outcome:
+    """Call ``solve(images, kind, options)`` once for each of the `kinds` [images], and merge the outcomes.
+
+    An image is then treated alike whatever else is in its batch. Images that are learnt from together
+    all count as the highest kind among them.
+    """
+    kinds = kinds.long().max().expand_as(kinds) if options.shared else kinds.long()
+    order, parts = kinds.argsort(stable=True), []
+    present, numbers = (values.tolist() for values in kinds.unique(return_counts=True))
+    for kind, images in zip(present, order.split(numbers), strict=True):
+        parts.append(solve(images, kind, options.part(len(images) / len(kinds))))
+    back, fits = order.argsort(), [fit for part in parts for fit in part.fits]
+    estimate = torch.cat([part.estimate for part in parts])[back]
+    return Outcome(estimate, fits and [fits[place] for place in back.tolist()], parts[-1].recipe)
