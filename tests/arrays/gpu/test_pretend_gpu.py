@@ -35,6 +35,9 @@ CASES = {
     "auto, faint and bright": lambda d: with_tensors("auto", d, np.stack([FAINT, COUNTS]), **GAPS),
     "fast, with a dictionary": lambda d: denoise(COUNTS, "fast", dictionary=on(d, ATOMS), device=d),
     "paper": lambda d: with_tensors(replace(PRESETS["paper"], rounds=2, iterations=1, passes=1), d),
+    "glare and a spike": lambda d: with_tensors(
+        "fast", d, COUNTS + 1e4 * (COUNTS == 300) + 1e4 * (GAPS["exposure"] > 1.4).astype("f4")
+    ),
     "paper-binned": lambda d: with_tensors("paper-binned", d, **GAPS),
     "maps of gain and offset": lambda d: with_tensors(
         SMALL, d, COUNTS * MAPS["gain"] + MAPS["offset"], **MAPS
@@ -60,6 +63,15 @@ def test_a_gpu_gives_what_the_cpu_gives(pretend_gpus, name):
             assert result.device == torch.device("cuda:1")
             result = result.numpy(force=True)
     assert_allclose(result, expected, rtol=1e-3, atol=1e-3)
+
+
+def test_operator_calls_do_not_grow_with_the_images_in_a_batch(pretend_gpus):
+    stack, calls = np.random.default_rng(0).poisson(0.2 + 3 * np.tri(16), (32, 16, 16)), []
+    for images in (stack[:1], stack):
+        with pretend_gpus() as rules:
+            denoise(images, "fast")
+        calls.append(rules.calls)
+    assert calls[1] < 1.5 * calls[0]
 
 
 def test_the_pretence_refuses_what_cuda_refuses(pretend_gpus):
