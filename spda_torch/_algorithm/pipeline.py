@@ -13,6 +13,7 @@ from torch import Tensor
 from .._numerics.resampling import typical_rate
 from .auto import stages
 from .glare import around_glare
+from .psf.sharpening import deconvolve
 from .results import Fit, Recipe
 from .scene import Outcome, Scene, by_kind
 from .settings import AutoSettings, Settings
@@ -57,6 +58,8 @@ def restore(
         return Outcome(scene.complete(background, counts), fits, learnt | {"faint": counts.new_tensor(faint)})
 
     estimate, fits, learnt = by_kind(_faint(photons, settings, options, tensors), options, solve)
+    if options.psf is not None:
+        estimate = deconvolve(estimate, exposure, options.psf)
     return estimate, fits, Recipe(learnt)
 
 

@@ -26,6 +26,7 @@ class Options:
     history: bool = False  # keep the estimate of every round
     shared: bool = False  # learn one dictionary and one choice of scales from the whole batch
     advance: Callable[[float], None] = lambda share: None  # told each further share of the work done
+    psf: Tensor | None = None  # [1 or images, rows, columns]: odd sides, centred, non-negative, of sum 1
 
     def part(self, share: float) -> "Options":
         """Return the options for a `share` of the work."""

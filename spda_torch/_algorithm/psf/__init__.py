@@ -1,0 +1,1 @@
+"""Undoing a known point spread function (PSF)."""
