@@ -19,7 +19,8 @@ Method = Callable[[Scene, Options, dict[str, Tensor] | None], Outcome]
 """Estimates a scene's background, learning from it or following a recipe."""
 
 _NONE, _SMALL, _EXTENDED = range(3)
-_EXTENDED_PIXELS = 256  # less glare than this keeps its counts
+_EXTENDED_PIXELS = 256  # less glare than this keeps its counts, if it is fierce, and is otherwise harmless
+_FIERCE = 8.0  # times the level at which glare begins
 _FOOT, _FOOT_WIDTH = (
     0.25,
     3,
@@ -66,8 +67,8 @@ def around_glare(
         estimate = torch.lerp(outer.estimate, inner.estimate, fade.masked_fill(glare, 1))
         return Outcome(estimate, inner.fits, outer.recipe | {_PREFIX + k: v for k, v in inner.recipe.items()})
 
-    pixels = glares.sum((1, 2))
-    return by_kind((pixels > 0).long() + (pixels >= _EXTENDED_PIXELS), options, solve)
+    fierce, extended = (counts >= _FIERCE * levels).flatten(1).any(1), glares.sum((1, 2)) >= _EXTENDED_PIXELS
+    return by_kind(torch.maximum(_SMALL * fierce, _EXTENDED * extended), options, solve)
 
 
 def _recipe_for_glare(recipe: dict[str, Tensor] | None) -> dict[str, Tensor] | None:

@@ -87,6 +87,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             blurs=(0, 1, 3, 12),
             filters=(_NEAR_AND_FINE, _FAR_AND_COARSE, _BRIGHT),
             rerun=True,
+            contrast=0.14,
             smooth_dark=True,
         ),
         "fast": AutoSettings(
@@ -97,6 +98,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             ),
             blurs=(0, 1, 3, 12),
             filters=(_FAR_THEN_FINE,),
+            contrast=0.14,
             smooth_dark=True,
         ),
         # A fixed k overfits flat areas at low peaks, and at high ones the bootstrap stop cannot add to it.

@@ -188,6 +188,8 @@ class AutoSettings:
     rerun
         Whether the chosen scales that learn are run again on all the photons, in their own `phases`, at
         half their stride, and from the atoms that all the folds learnt. Otherwise the folds are averaged.
+    contrast
+        The largest share by which fine detail is raised after filtering, where the counts show more of it.
     smooth_dark
         Whether the parts far fainter than the rest are smoothed as widely as their photons call for.
     faint, faint_below
@@ -202,6 +204,7 @@ class AutoSettings:
     bands: bool = True
     sources: bool = True
     rerun: bool = False
+    contrast: float = 0.0
     smooth_dark: bool = False
     faint: "AutoSettings | None" = None
     faint_below: float = 0.42
@@ -212,7 +215,7 @@ class AutoSettings:
         object.__setattr__(self, "filters", tuple(tuple(chain) for chain in self.filters))
         _check(self, Integral, 2, "folds", most=16)
         _check_flags(self, "bands", "sources", "rerun", "smooth_dark")
-        _check(self, Real, 0, "faint_below")
+        _check(self, Real, 0, "faint_below", "contrast")
         if self.filter_share is not None:
             _check(self, Real, 0, "filter_share", most=1)
         if self.faint is not None and (not isinstance(self.faint, AutoSettings) or self.faint.faint):

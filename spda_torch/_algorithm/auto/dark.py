@@ -14,36 +14,38 @@ from torch import Tensor
 from ..._numerics.resampling import bin_sum, blur, mean_rate, typical_rate, upscale
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
-_BRIGHT = (0.24, 0.36)  # estimate / the rate around a typical photon, for a pixel to be kept untested
+_BRIGHT = (0.3, 0.45)  # estimate / the rate around a typical photon, for a pixel to be kept untested
+_LIT_AREA = (5.0, 8.0)  # pixels around it that must be as bright; a smaller speck needs evidence
 _NOT_DARK = (0.12, 0.21)  # floor / that rate, for the estimate to be kept whatever it is
 _PLATEAU = (3.0, 4.5)  # floor / the lowest floor, for a part to count as lit
 _PLATEAU_RATE = 0.015  # stands in for a lower floor than this, as lone photons still show on such a plateau
 _ABOVE = (0.7, 2.0)  # estimate / floor, for a pixel to be part of a structure
 _EVIDENCE = (8.5, 12.5)  # nats over the floor in one window, for the same
-_SKIRT = (0.05, 0.2)  # blurred share of structure, for a pixel to be at its foot
+_NEARBY = (1.0, 4.0)  # nats of those that must lie in the narrow window
+_SKIRT = (0.07, 0.3)  # blurred share of structure, for a pixel to be at its foot
 _SKIRT_WIDTH = 1.75
-_GENTLE = (4.0, 6.0)  # estimate / floor, above which a pixel is no longer the foot of a slope
-_SEAM = (0.05, 0.42)  # blurred share of such pixels, for the floor to follow the estimate
-_SEAM_WIDTH = 7.0
+_GLOW_WIDTHS = (3.0, 9.0)
+_GLOW_ITERATIONS = 8
+_GLOW_REACH, _GLOW_PRIOR = 12.0, 5.0  # the glow's strength varies over so many pixels, given so many photons
 _WINDOWS = (1.5, 7.0)  # pixels: for spots, and for faint lines
 _OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
 _SEARCHES = 2  # the second has a floor free of what the first found
 _SEARCH_WIDTH, _FLOOR_WIDTH = 32.0, 6.0  # the finest detail in the floor, while searching and at the end
-_FLOOR_PHOTONS = 180.0  # under a blur, for the floor to follow half of what it shows, significant or not
+_FLOOR_PHOTONS = 150.0  # under a blur, for the floor to follow half of what it shows, significant or not
 _DETAIL_VARIANCES = (4.0, 16.0)  # squared significance at a width of 16, for it to follow the rest
 
 
 def smooth_dark(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
     """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
-    structure = lit = _ramp(estimate / typical, _BRIGHT)
+    lit = _ramp(estimate / typical, _BRIGHT)
+    structure = lit = lit * _ramp(_window_sums(lit, 2.0), _LIT_AREA)
     for _ in range(_SEARCHES):
         floor = _floor(counts, exposure, 1 - structure, [_SEARCH_WIDTH])
         lowest = floor.amin((1, 2), keepdim=True).clamp_min(_PLATEAU_RATE)
         lit = torch.maximum(lit, _ramp(torch.minimum(floor, estimate) / lowest, _PLATEAU))
         structure = _structure(estimate, floor, counts, exposure, lit)
-    floor = _floor(counts, exposure, 1 - structure, [_FLOOR_WIDTH] * 2)  # twice, to undo its own ringing
-    floor = _without_seam(floor, estimate, structure)
+    floor = _floor_with_glow(floor, estimate * structure, counts, exposure, 1 - structure)
     kept = torch.maximum(structure, _ramp(floor / typical, _NOT_DARK))
     return torch.lerp(floor, estimate, kept)
 
@@ -54,16 +56,39 @@ def _structure(estimate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor
     above = _ramp(estimate / floor, _ABOVE)
     gain = counts * (((estimate / floor + 0.05) / 1.05).log() - _OVERFIT) - exposure * (estimate - floor)
     near, far = (_window_sums(gain * above * (1 - lit), width) for width in _WINDOWS)
-    supported = above * _ramp(near, (-1, 0)) * _ramp(torch.maximum(near, far), _EVIDENCE)
+    supported = above * _ramp(near, _NEARBY) * _ramp(torch.maximum(near, far), _EVIDENCE)
     core = torch.maximum(lit, supported)
     return torch.maximum(core, above * _ramp(blur(core, _SKIRT_WIDTH), _SKIRT))
 
 
-def _without_seam(floor: Tensor, estimate: Tensor, structure: Tensor) -> Tensor:
-    """Lead `floor` up to structures that rise gently out of it, or their outline would show as an edge."""
-    faint = 1 - _ramp(estimate / floor.clamp_min(1e-12), _GENTLE)
-    rising, total, area = blur(torch.cat([faint * structure, faint * estimate, faint]), _SEAM_WIDTH).chunk(3)
-    return torch.lerp(floor, total / area.clamp_min(1e-6), _ramp(rising, _SEAM))
+def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Tensor, free: Tensor) -> Tensor:
+    """Fit the `free` pixels by a floor, starting from `floor`, and by a glow around the structures' `light`.
+
+    Most real things fade out gently. A smooth floor alone would end them at an edge that is not there.
+    """
+    seen, cover = (counts.clamp_min(0) * free)[:, None], (exposure * free)[:, None]
+    glows = torch.stack([_window_sums(light, width) for width in _GLOW_WIDTHS], 1)
+    glows = glows * 0.1 * _total(floor[:, None] * cover) / (_total(glows * cover) + 1e-9)
+    parts = torch.cat([floor[:, None], glows], 1)
+
+    def ratio() -> Tensor:
+        return seen / (parts.sum(1, keepdim=True) + 1e-12)
+
+    for sweeps in (1, 2):  # a second sweep undoes the ringing of the first
+        for _ in range(_GLOW_ITERATIONS):  # of expectation-maximisation, on the strength of each part
+            parts = parts * _total(parts * ratio()) / (_total(parts * cover) + 1e-6)
+        glow = parts[:, 1:].sum(1)
+        counted, expected = _window_sums(
+            torch.cat([glow * ratio()[:, 0], glow * cover[:, 0]]), _GLOW_REACH
+        ).chunk(2)
+        parts[:, 1:] *= ((counted + _GLOW_PRIOR) / (expected + _GLOW_PRIOR))[:, None]
+        share = parts[:, 0] / (parts.sum(1) + 1e-12)
+        parts[:, 0] = _floor(counts * share, exposure, free, [_FLOOR_WIDTH] * sweeps)
+    return parts.sum(1)
+
+
+def _total(images: Tensor) -> Tensor:
+    return images.sum((-2, -1), keepdim=True, dtype=torch.float64).to(images.dtype)
 
 
 def _floor(counts: Tensor, exposure: Tensor, free: Tensor, sweeps: list[float]) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import local_rate, mean_rate, mirror, typical_rate
+from ..._numerics.resampling import blur, local_rate, mean_rate, mirror, typical_rate
 from ..._numerics.wiener import nearest_patches, wiener_filter
 from ..scene import Scene
 from ..settings import AutoSettings, WienerStep
@@ -13,6 +13,8 @@ from .weights import choose_weights, mix
 Chains = tuple[tuple[WienerStep, ...], ...]
 
 _FLOOR = 0.3  # of the pilot: a filter can ring down to zero beside a bright edge
+_DETAIL_WIDTH = 2.0  # pixels
+_DETAIL_TRUST = 0.45  # the counts ask for too much, since the detail was fitted to their noise
 _LEAST_VARIANCE = 0.03  # of the mean rate, for where the pilot is too dark
 
 
@@ -43,10 +45,24 @@ def weigh_filters(scene: Scene, folds: Folds, pilots: Tensor, settings: AutoSett
     return torch.cat([weights, (1 - weights.sum(2, keepdim=True)).clamp_min(0)], 2)
 
 
-def apply_filters(scene: Scene, pilot: Tensor, chains: Chains, weights: Tensor) -> Tensor:
+def apply_filters(scene: Scene, pilot: Tensor, settings: AutoSettings, weights: Tensor) -> Tensor:
     """Filter the background by the chains that have `weights`, given a stack of one `pilot`."""
-    filtered = _run_chains(scene.background, scene.exposure, pilot[:, 0], chains, weights[:, 0, :-1] > 0)
-    return torch.maximum(mix(filtered, weights, torch.ones_like(pilot)), _FLOOR * pilot[:, 0]).clamp_min(0)
+    counts, wanted = scene.background, weights[:, 0, :-1] > 0
+    filtered = _run_chains(counts, scene.exposure, pilot[:, 0], settings.filters, wanted)
+    rate = torch.maximum(mix(filtered, weights, torch.ones_like(pilot)), _FLOOR * pilot[:, 0]).clamp_min(0)
+    return restore_contrast(rate, counts, scene.exposed, settings.contrast)
+
+
+def restore_contrast(rate: Tensor, counts: Tensor, exposure: Tensor, most: float) -> Tensor:
+    """Raise the fine detail of `rate` [images, height, width] as the counts ask, by the share `most` at most.
+
+    Averaging patches that are only nearly alike lowers every crest a little.
+    """
+    if not most:
+        return rate
+    detail = torch.maximum(rate - blur(rate, _DETAIL_WIDTH), -rate)
+    asked = mean_rate((counts - exposure * rate) * detail) / mean_rate(exposure * detail**2).clamp_min(1e-30)
+    return rate + (_DETAIL_TRUST * asked).clamp_max(most) * detail
 
 
 def _run_chains(

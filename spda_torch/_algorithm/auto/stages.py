@@ -43,7 +43,7 @@ def estimate(
     bands = brightness_bands(scene.background[:, None], scene.exposure, settings.bands)
     choice = _recall(scene, offered, recipe) if recipe else _choose(scene, offered, bands, settings, options)
     pilot = mix([run.estimates for run in choice.runs], choice.weights, bands)
-    rate = apply_filters(scene, pilot, settings.filters, choice.filter_weights)
+    rate = apply_filters(scene, pilot, settings, choice.filter_weights)
     if settings.smooth_dark:
         rate = smooth_dark(rate, scene.background, scene.exposed)
     options.advance(_FILTERS)
