@@ -245,3 +245,41 @@ def test_a_signal_is_not_denoised_across_space_and_energy_by_mistake(spectra):
         denoise_labelled(spectra.inav[0])
     with pytest.raises(ValueError, match="are the image"):
         denoise_labelled(spectra, channel_axis=0)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Record the calls of `denoise`, and return the counts unchanged, so that each axis can be traced."""
+    seen = []
+
+    def identity(counts, preset, **options):
+        seen.append({"counts": counts, **options})
+        return counts.astype(np.float32)
+
+    monkeypatch.setattr("spda_torch._arrays.labelled.api.denoise", identity)
+    return seen
+
+
+@pytest.mark.parametrize("dims", [("y", "x", "energy", "time"), ("energy", "y", "time", "x")])
+def test_a_named_joint_axis_and_a_psf_reach_denoise_the_right_way_round(xr, labelled_cube, calls, dims):
+    data = labelled_cube.expand_dims(time=2).transpose(*dims)
+    psf = np.arange(15.0).reshape(3, 5)
+    result = denoise_labelled(data, joint_axis="energy", psf=xr.DataArray(psf.T, dims=("x", "y")))
+    (call,) = calls
+    shape = list(call["counts"].shape)
+    assert (shape.pop(call["joint_axis"]), shape) == (5, [2, 37, 31])
+    assert_array_equal(call["psf"], psf)
+    xr.testing.assert_identical(result, data.astype(np.float32))
+
+
+def test_the_energy_of_spectra_may_be_the_joint_axis(spectra, cube, hs, calls):
+    result = denoise_labelled(spectra, joint_axis="Energy", psf=hs.signals.Signal2D(np.eye(3)))
+    assert_array_equal(np.moveaxis(calls[0]["counts"], calls[0]["joint_axis"], -1), cube)
+    assert_array_equal(calls[0]["psf"], np.eye(3))
+    assert_array_equal(result.data, cube)
+
+
+def test_deblurred_nddata_no_longer_carries_its_psf(cube, calls):
+    data = NDData(cube.T, wcs=sky("RA---TAN", "DEC--TAN", "ENERGY"), psf=np.eye(3))
+    assert denoise_labelled(data, joint_axis="ENERGY", psf=data.psf).psf is None
+    assert calls[0]["joint_axis"] == 0
