@@ -77,6 +77,11 @@ def _band(length: int, sigma: float, device: torch.device) -> tuple[Tensor, Tens
     return index.to(device), band.to(device)
 
 
+def ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
+    """Threshold softly: 0 up to the first of the `bounds`, rising to 1 at the second."""
+    return ((values - bounds[0]) / (bounds[1] - bounds[0])).clamp(0, 1)
+
+
 def local_maximum(images: Tensor, reach: int) -> Tensor:
     """Return the highest value within `reach` rows and columns of each pixel."""
     for axis, padding in ((-2, (0, 0, reach, reach)), (-1, (reach, reach))):

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import bin_sum, blur, mean_rate, typical_rate, upscale
+from ..._numerics.resampling import bin_sum, blur, mean_rate, ramp, typical_rate, upscale
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _BRIGHT = (0.3, 0.45)  # estimate / the rate around a typical photon, for a pixel to be kept untested
@@ -38,27 +38,27 @@ _DETAIL_VARIANCES = (4.0, 16.0)  # squared significance at a width of 16, for it
 def smooth_dark(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
     """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
-    lit = _ramp(estimate / typical, _BRIGHT)
-    structure = lit = lit * _ramp(_window_sums(lit, 2.0), _LIT_AREA)
+    lit = ramp(estimate / typical, _BRIGHT)
+    structure = lit = lit * ramp(_window_sums(lit, 2.0), _LIT_AREA)
     for _ in range(_SEARCHES):
         floor = _floor(counts, exposure, 1 - structure, [_SEARCH_WIDTH])
         lowest = floor.amin((1, 2), keepdim=True).clamp_min(_PLATEAU_RATE)
-        lit = torch.maximum(lit, _ramp(torch.minimum(floor, estimate) / lowest, _PLATEAU))
+        lit = torch.maximum(lit, ramp(torch.minimum(floor, estimate) / lowest, _PLATEAU))
         structure = _structure(estimate, floor, counts, exposure, lit)
     floor = _floor_with_glow(floor, estimate * structure, counts, exposure, 1 - structure)
-    kept = torch.maximum(structure, _ramp(floor / typical, _NOT_DARK))
+    kept = torch.maximum(structure, ramp(floor / typical, _NOT_DARK))
     return torch.lerp(floor, estimate, kept)
 
 
 def _structure(estimate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:
     """Return from 0 to 1 how far each pixel is `lit`, significantly above the `floor`, or next to such."""
     floor = floor.clamp_min(1e-12)
-    above = _ramp(estimate / floor, _ABOVE)
+    above = ramp(estimate / floor, _ABOVE)
     gain = counts * (((estimate / floor + 0.05) / 1.05).log() - _OVERFIT) - exposure * (estimate - floor)
     near, far = (_window_sums(gain * above * (1 - lit), width) for width in _WINDOWS)
-    supported = above * _ramp(near, _NEARBY) * _ramp(torch.maximum(near, far), _EVIDENCE)
+    supported = above * ramp(near, _NEARBY) * ramp(torch.maximum(near, far), _EVIDENCE)
     core = torch.maximum(lit, supported)
-    return torch.maximum(core, above * _ramp(blur(core, _SKIRT_WIDTH), _SKIRT))
+    return torch.maximum(core, above * ramp(blur(core, _SKIRT_WIDTH), _SKIRT))
 
 
 def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Tensor, free: Tensor) -> Tensor:
@@ -104,9 +104,7 @@ def _floor(counts: Tensor, exposure: Tensor, free: Tensor, sweeps: list[float]) 
             variances = 4 * ((counted + 0.375).sqrt() - (expected + 0.375).sqrt()).square()
             # Narrow windows are many, so chance reaches higher among them.
             variances = _window_sums(variances, 0.7 * width) / (math.pi * width**2) * (width / 16) ** 0.4
-            follow = torch.maximum(
-                _ramp(variances, _DETAIL_VARIANCES), expected / (expected + _FLOOR_PHOTONS)
-            )
+            follow = torch.maximum(ramp(variances, _DETAIL_VARIANCES), expected / (expected + _FLOOR_PHOTONS))
             floor = floor * (1 + follow * ((counted + 1) / (expected + 1) - 1))
     return floor
 
@@ -120,7 +118,3 @@ def _window_sums(values: Tensor, width: float) -> Tensor:
     ]
     sums = sums * (2 * math.pi * (width / factor) ** 2)
     return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]
-
-
-def _ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
-    return ((values - bounds[0]) / (bounds[1] - bounds[0])).clamp(0, 1)

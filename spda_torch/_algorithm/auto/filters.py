@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.resampling import blur, local_rate, mean_rate, mirror, typical_rate
-from ..._numerics.wiener import nearest_patches, wiener_filter
+from ..._numerics.wiener import Span, nearest_patches, wiener_filter
 from ..scene import Scene
 from ..settings import AutoSettings, WienerStep
 from .folds import Folds
@@ -12,7 +12,7 @@ from .weights import choose_weights, mix
 
 Chains = tuple[tuple[WienerStep, ...], ...]
 
-_FLOOR = 0.3  # of the pilot: a filter can ring down to zero beside a bright edge
+FLOOR = 0.3  # of the pilot: a filter can ring down to zero beside a bright edge
 _DETAIL_WIDTH = 2.0  # pixels
 _DETAIL_TRUST = 0.45  # the counts ask for too much, since the detail was fitted to their noise
 _LEAST_VARIANCE = 0.03  # of the mean rate, for where the pilot is too dark
@@ -49,7 +49,7 @@ def apply_filters(scene: Scene, pilot: Tensor, settings: AutoSettings, weights: 
     """Filter the background by the chains that have `weights`, given a stack of one `pilot`."""
     counts, wanted = scene.background, weights[:, 0, :-1] > 0
     filtered = _run_chains(counts, scene.exposure, pilot[:, 0], settings.filters, wanted)
-    rate = torch.maximum(mix(filtered, weights, torch.ones_like(pilot)), _FLOOR * pilot[:, 0]).clamp_min(0)
+    rate = torch.maximum(mix(filtered, weights, torch.ones_like(pilot)), FLOOR * pilot[:, 0]).clamp_min(0)
     return restore_contrast(rate, counts, scene.exposed, settings.contrast)
 
 
@@ -84,15 +84,26 @@ def _run_chains(
 
 def _wiener_step(counts: Tensor, exposure: Tensor | None, pilot: Tensor, step: WienerStep) -> Tensor:
     """Filter `counts` [images, height, width] as `pilot` suggests, with Poisson variance."""
-    noisy, variance = counts, pilot.clamp_min(0) + _LEAST_VARIANCE * mean_rate(counts, exposure) + 1e-12
-    if exposure is not None:  # the pilot makes up for what a pixel lacks of its neighbours' exposure
-        topped = torch.maximum(exposure, local_rate(exposure * exposure, exposure, 2.0)).clamp_min(1e-6)
-        noisy, variance = pilot + (counts - exposure * pilot) / topped, variance / topped
-    height, width = counts.shape[1:]
-    shape = (max(height, step.patch_size), max(width, step.patch_size))
-    noisy, variance, pilot = (mirror(image, (0, 0), shape) for image in (noisy, variance, pilot))
-    groups = nearest_patches(pilot, step.patch_size, step.group_size, step.reach)
-    filtered = wiener_filter(
-        noisy, step.strength * variance, pilot, groups, step.patch_size, step.contrast, step.binning
+    return filter_step(*noisy_rate(counts, exposure, pilot), pilot, step, Span()).clamp_min(0)
+
+
+def noisy_rate(counts: Tensor, exposure: Tensor | None, pilot: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the rate that each pixel's own count suggests, and its variance if `pilot` is true."""
+    variance = pilot.clamp_min(0) + _LEAST_VARIANCE * mean_rate(counts, exposure) + 1e-12
+    if exposure is None:
+        return counts, variance
+    # The pilot makes up for what a pixel lacks of its neighbours' exposure.
+    filled = torch.maximum(exposure, local_rate(exposure * exposure, exposure, 2.0)).clamp_min(1e-6)
+    return pilot + (counts - exposure * pilot) / filled, variance / filled
+
+
+def filter_step(noisy: Tensor, variance: Tensor, pilot: Tensor, step: WienerStep, span: Span) -> Tensor:
+    """Group the patches of `pilot` [images, height, width], and filter `noisy` by those groups."""
+    height, width = noisy.shape[1:]
+    size, shape = step.patch_size, (max(height, step.patch_size), max(width, step.patch_size))
+    noisy, variance, pilot = (
+        mirror(image, (0, 0), shape) for image in (noisy, step.strength * variance, pilot)
     )
-    return filtered[:, :height, :width].clamp_min(0)
+    groups = nearest_patches(pilot, size, step.group_size, step.reach, span)
+    filtered = wiener_filter(noisy, variance, pilot, groups, size, step.contrast, step.binning, span.depth)
+    return filtered[:, :height, :width]
