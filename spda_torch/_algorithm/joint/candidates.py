@@ -1,0 +1,145 @@
+"""Ways to improve an estimate of a cube. Each takes and returns rates [planes, height, width].
+
+A new kind is a class here, and an entry in one of the rounds of `rounds.py`.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..._numerics.resampling import blur
+from ..._numerics.wiener import Span
+from ..auto.filters import FLOOR, filter_step, noisy_rate
+from ..settings import WienerStep
+from .cube import Cube, smooth_ratio
+
+_LEAST_RATE = 0.01  # of a plane's mean, added wherever a rate is divided by
+_BLOCK_STEP = 5 / 8  # of a block's length, so that neighbouring blocks can be cross-faded
+
+
+class Candidate(Protocol):
+    @property
+    def label(self) -> str:
+        """Its name in results."""
+
+    def __call__(self, cube: Cube, rate: Tensor, /) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Blur:
+    """The counts blurred `across` the planes and `along` the axis, whatever the estimate so far."""
+
+    across: float
+    along: float
+
+    @property
+    def label(self) -> str:
+        return f"blur {self.across:g}, {self.along:g} along the axis"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        return smooth_ratio(cube.counts, cube.weights.expand_as(rate), self.across, self.along)
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """The estimate, times the blurred ratio of the counts to it."""
+
+    across: float
+    along: float
+
+    @property
+    def label(self) -> str:
+        return f"ratio {self.across:g}, {self.along:g} along the axis"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        return rate * smooth_ratio(cube.counts, cube.expected(rate), self.across, self.along)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """As `Ratio`, but smoothed along the axis by keeping its `rank` leading profiles."""
+
+    across: float
+    rank: int
+
+    @property
+    def label(self) -> str:
+        return f"ratio {self.across:g}, rank {self.rank}"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        counted, expected = blur(cube.counts, self.across), blur(cube.expected(rate), self.across)
+        noise = (cube.levels * (expected.sum(0) / cube.levels.sum() + _LEAST_RATE)).sqrt()
+        residual = (counted - expected) / noise
+        profiles = _leading_profiles(residual, self.rank)
+        residual = noise * torch.tensordot(profiles.T, torch.tensordot(profiles, residual, 1), 1)
+        return rate * (1 + residual / (expected + _LEAST_RATE * cube.levels)).clamp_min(0.05)
+
+
+@dataclass(frozen=True)
+class Through:
+    """A Wiener step on patches that run through `length` planes, or all, in their `rank` leading profiles."""
+
+    step: WienerStep
+    rank: int
+    length: int | None = None
+
+    @property
+    def label(self) -> str:
+        return f"filter {self.step.patch_size}, through {self.length or 'all'} planes"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        planes, root = len(rate), cube.levels.sqrt()
+        length = min(self.length or planes, planes)
+        noisy, variance = _noisy(cube, rate)
+        noisy, variance, pilot = noisy * root, variance * cube.levels, rate * root
+        fade = torch.sin(math.pi / length * (torch.arange(length, device=rate.device) + 0.5)).to(rate)[
+            :, None, None
+        ]
+        change, weights = torch.zeros_like(rate), torch.zeros_like(root)
+        steps = math.ceil((planes - length) / (_BLOCK_STEP * length))
+        for first in ((planes - length) * step // max(1, steps) for step in range(steps + 1)):
+            block = slice(first, first + length)
+            profiles = _leading_profiles(pilot[block], self.rank)
+            before, rank = torch.tensordot(profiles, pilot[block], 1), len(profiles)
+            after = filter_step(
+                torch.tensordot(profiles, noisy[block], 1),
+                torch.tensordot(profiles.square(), variance[block], 1),
+                before,
+                self.step,
+                Span(depth=rank, frequencies=rank),
+            )
+            change[block] += fade * torch.tensordot(profiles.T, after - before, 1)
+            weights[block] += fade
+        return torch.maximum(rate + change / (weights * root), FLOOR * rate)
+
+
+@dataclass(frozen=True)
+class Across:
+    """A Wiener step on patches a few planes deep, whose likes are sought in nearby planes too."""
+
+    step: WienerStep
+    depth: int = 4
+    reach: int = 3
+
+    @property
+    def label(self) -> str:
+        return f"filter {self.step.patch_size}, across planes"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        span = Span(min(self.depth, len(rate)), self.reach, frequencies=2)
+        return torch.maximum(filter_step(*_noisy(cube, rate), rate, self.step, span), FLOOR * rate)
+
+
+def _noisy(cube: Cube, rate: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the relative rate that each voxel's own count suggests, and its variance."""
+    noisy, variance = noisy_rate(cube.counts, cube.exposure, rate * cube.levels)
+    return noisy / cube.levels, variance / cube.levels.square() + _LEAST_RATE / cube.levels
+
+
+def _leading_profiles(values: Tensor, rank: int) -> Tensor:
+    """Return the principal axes [rank, planes] of the pixels of `values` [planes, height, width]."""
+    pixels = values.flatten(1).double()
+    return torch.linalg.eigh(pixels @ pixels.T)[1].flip(1)[:, :rank].T.to(values.dtype)

@@ -1,0 +1,129 @@
+"""The joint method: align the planes, cut between unrelated ones, and improve each run of them in rounds.
+
+The planes of a cube are a batch of images that share their weights, so the stages are those of `auto`.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._numerics.resampling import mean_rate
+from ..auto.folds import thin
+from ..glare import around_glare
+from ..psf.sharpening import sharpen
+from ..results import Fit, Recipe
+from ..scene import Outcome, Scene
+from ..settings import AutoSettings, Settings
+from ..spda.scale import Options
+from .changes import restore_changes, set_transients_aside
+from .cube import Cube
+from .kinship import Drift, find_shifts, related_runs
+from .rounds import FOLDS, Trial, each_alone, improve
+
+
+def restore_jointly(
+    photons: Tensor,
+    exposure: Tensor | None,
+    settings: Settings | AutoSettings,
+    atoms: Tensor | None,
+    options: Options,
+    recipe: Recipe | None = None,
+) -> tuple[Tensor, list[Fit], Recipe]:
+    """Denoise one cube [planes, height, width], as `pipeline.restore` does a batch.
+
+    A plane may be wholly unexposed, and then gets the estimate of the nearest one that is not.
+    A `recipe` fixes the weights of the rounds; one with no weights denoises each plane alone.
+    """
+    planes = torch.arange(len(photons), device=photons.device)
+    seen = planes if exposure is None else planes[exposure.flatten(1).any(1)]
+    nearest = (planes[:, None] - seen).abs().argmin(1)
+    photons, exposure = photons[seen], None if exposure is None else exposure[seen]
+    psf = None if options.psf is None else options.psf.expand(len(planes), -1, -1)[seen]
+    tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
+
+    shifts, runs = _kinship(photons, exposure, options.seed) if tensors != {} else (None, [])
+    # The longest run comes last, and gives the recipe.
+    parts = sorted((list(run) for run in runs if len(run) > 1), key=len)
+    alone = sorted(set(range(len(seen))).difference(*parts))
+    estimate, fits, learnt = torch.empty_like(photons), dict[int, Fit](), dict[str, Tensor]()
+    for part in [*parts, alone] if alone else parts:
+        index = torch.tensor(part, device=photons.device)
+        counts, (exposed, kernels) = (
+            photons[index],
+            (None if t is None else t[index] for t in (exposure, psf)),
+        )
+        own = replace(options.part(len(part) / len(seen)), shared=False, psf=kernels)
+        if part is alone or shifts is None:
+            estimate[index], found = each_alone(counts, exposed, settings, atoms, own)
+        else:
+            run = _Run(settings, atoms, Drift.of(shifts[index]))
+            estimate[index], found, learnt = run.denoise(counts, exposed, own, tensors)
+        fits.update(zip(part, found, strict=True))
+    return estimate[nearest], [fits[plane] for plane in nearest.tolist()], Recipe(learnt)
+
+
+def _kinship(photons: Tensor, exposure: Tensor | None, seed: int) -> tuple[Tensor | None, list[range]]:
+    """Return the shifts [planes, 2] that align the planes, and the runs of them that are alike."""
+    if len(photons) == 1:
+        return None, []
+    counts = Scene.of(photons, exposure, fit_sources=False).counts
+    held_out = _held_out(counts, 3, seed)
+    shifts = find_shifts(Cube.of(counts - held_out, exposure), Cube.of(held_out, exposure))
+    drift = Drift.of(shifts)
+    exposure = drift.align_exposure(exposure, counts)
+    return shifts, related_runs(*(Cube.of(drift.align(p), exposure) for p in (counts - held_out, held_out)))
+
+
+def _held_out(counts: Tensor, folds: int, seed: int) -> Tensor:
+    """Return one fold of a cube, dealt as one image so that its planes get different draws."""
+    return thin(counts.flatten(0, 1)[None], folds, seed)[0, 0].view_as(counts)
+
+
+class _Run:
+    """Denoises one run of related planes."""
+
+    def __init__(self, settings: Settings | AutoSettings, atoms: Tensor | None, drift: Drift) -> None:
+        self._settings, self._atoms, self._drift = settings, atoms, drift
+        self._tested: tuple[Tensor, Tensor] | None = None  # the trial's estimate less the final, and its fold
+
+    def denoise(
+        self, photons: Tensor, exposure: Tensor | None, options: Options, recipe: dict[str, Tensor] | None
+    ) -> Outcome:
+        scene = Scene.of(photons, exposure, fit_sources=False)
+        background, fits, learnt = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
+        estimate = scene.complete(background, photons)
+        if options.psf is not None and self._tested is not None:
+            difference, held_out = (image[:, None] for image in self._tested)
+            trial = (estimate[:, None] + difference).clamp_min(0)
+            estimate = sharpen(estimate, trial, FOLDS * held_out, exposure, options.psf, shared=True)
+        return Outcome(estimate, fits, learnt)
+
+    def _estimate(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
+        """Align, set transients aside, go through the rounds, restore what changes, and shift back."""
+        drift, fold = self._drift, _held_out(scene.counts, FOLDS, options.seed)
+        whole = Cube.of(drift.align(scene.counts), drift.align_exposure(scene.exposure, scene.counts))
+        lasting, brief = set_transients_aside(whole)
+        cube, trial = Cube.of(lasting, whole.exposure), None
+        if recipe is None or options.psf is not None:
+            trial = Trial(
+                cube,
+                drift.align(fold) * torch.where(whole.counts > 0, lasting / whole.counts, 1),
+                options.seed,
+            )
+        rate, scales, learnt = improve(cube, trial, self._settings, self._atoms, options, recipe)
+        estimate = drift.undo(restore_changes(cube, rate) * cube.levels + brief)
+        if trial is None:
+            return Outcome(estimate, [Fit(scales)] * len(estimate), learnt)
+        tested = drift.undo(trial.rate * cube.levels + brief)
+        self._tested = tested - estimate, fold
+        gains = _gains(tested, fold, scene).tolist()
+        return Outcome(estimate, [Fit(scales, {}, g if abs(g) < torch.inf else None) for g in gains], learnt)
+
+
+def _gains(trial: Tensor, held_out: Tensor, scene: Scene) -> Tensor:
+    flat = mean_rate(scene.counts - held_out, scene.exposure).double().clamp_min(1e-30) / (FOLDS - 1)
+    rates = torch.maximum(trial.double() / FOLDS, 1e-3 * flat)
+    return (held_out * (rates / flat).log() - scene.exposed * (rates - flat)).sum((1, 2)) / held_out.sum(
+        (1, 2)
+    )
