@@ -8,11 +8,13 @@ from torch import Tensor
 
 from .conversion import is_dask
 from .device import Device
-from .engine import Job, TileFit, Tiling, denoise_images
+from .engine import Job, TileFit, denoise_images
 from .images import Images
 from .lazy import denoise_lazily
+from .psf import Psf
 from .result import Result, summarise
 from .solvers import Learning, Preset
+from .tiling import Tiling
 from .units import PHOTONS, NumberOrMap, Units
 
 
@@ -22,6 +24,8 @@ def denoise(
     preset: Preset = ...,
     *,
     channel_axis: int | None = ...,
+    joint_axis: int | None = ...,
+    psf: Any = ...,
     mask: Any = ...,
     exposure: Any = ...,
     gain: NumberOrMap = ...,
@@ -37,6 +41,8 @@ def denoise(
     preset: Preset = ...,
     *,
     channel_axis: int | None = ...,
+    joint_axis: int | None = ...,
+    psf: Any = ...,
     mask: Any = ...,
     exposure: Any = ...,
     gain: NumberOrMap = ...,
@@ -52,6 +58,8 @@ def denoise(
     preset: Preset = ...,
     *,
     channel_axis: int | None = ...,
+    joint_axis: int | None = ...,
+    psf: Any = ...,
     mask: Any = ...,
     exposure: Any = ...,
     gain: NumberOrMap = ...,
@@ -66,6 +74,8 @@ def denoise(
     preset: Preset = "auto",
     *,
     channel_axis: int | None = None,
+    joint_axis: int | None = None,
+    psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
     gain: NumberOrMap = 1.0,
@@ -86,6 +96,13 @@ def denoise(
         ``"auto"``, ``"fast"``, ``"paper"``, ``"paper-binned"``, or settings of your own.
     channel_axis : int, optional
         An axis of channels, wherever it is. Each channel is denoised alone.
+    joint_axis : int, optional
+        An axis, wherever it is, whose planes show related scenes: time, depth, energy or colour. They are
+        denoised together, and each keeps its flux. The image is the last two of the other axes.
+    psf : array [rows, columns], optional
+        The point spread function, in the pixels of `counts`. The result is then the scene before that blur.
+        It is normalised here, and its centre is ``psf[rows // 2, columns // 2]``. With `joint_axis` it may
+        be [planes, rows, columns], one for each plane.
     mask : array of bool, optional
         True where a pixel is missing; it is filled in. Shaped as one image, or as `counts`.
     exposure : array, optional
@@ -115,12 +132,13 @@ def denoise(
     -----
     DataWarning
         If the data is plainly not photon counts, holds a detector's flag value, or has pixels far below
-        the offset, which are treated as missing; or if an image or tile has no observed pixel.
+        the offset, which are treated as missing; if an image has no observed pixel; or if more than
+        1 % of the light of `psf` is negative noise, which is removed.
 
     Notes
     -----
-    Large images go in overlapping tiles, so time is linear in the pixels and working memory is bounded.
-    Small images are faster as one stack than one at a time.
+    Large images and cubes go in overlapping tiles, so time is linear in the pixels and working memory is
+    bounded. Small images are faster as one stack than one at a time.
 
     Examples
     --------
@@ -128,9 +146,10 @@ def denoise(
     >>> spda_torch.denoise(counts, "fast").shape
     (64, 64)
     """
-    solver = Learning.of(preset, dictionary)
-    job = Job(solver, Tiling.of(solver), device, seed, progress)
-    return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset))
+    solver = Learning.of(preset, dictionary, joint_axis is not None)
+    psf = Psf.of(psf, solver.joint)
+    job = Job(solver, Tiling.of(solver, psf), device, seed, progress, psf=psf)
+    return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis)
 
 
 def denoise_with(
@@ -140,11 +159,13 @@ def denoise_with(
     mask: Any = None,
     exposure: Any = None,
     units: Units = PHOTONS,
+    joint_axis: int | None = None,
 ) -> Any:
     """Do as `denoise` does, with any solver."""
     if is_dask(counts):
-        return denoise_lazily(job, counts, channel_axis, mask, exposure, units)
-    return denoise_images(job, Images(counts, channel_axis, mask, exposure, units), counts)
+        return denoise_lazily(job, counts, channel_axis, joint_axis, mask, exposure, units)
+    images = Images(counts, channel_axis, mask, exposure, units, joint_axis=joint_axis)
+    return denoise_images(job, images, counts)
 
 
 def denoise_detailed(
@@ -152,6 +173,8 @@ def denoise_detailed(
     preset: Preset = "auto",
     *,
     channel_axis: int | None = None,
+    joint_axis: int | None = None,
+    psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
     gain: NumberOrMap = 1.0,
@@ -166,21 +189,24 @@ def denoise_detailed(
 
     Parameters
     ----------
-    counts, preset, channel_axis, mask, exposure, gain, offset, dictionary, device, seed, progress
+    counts, preset, channel_axis, joint_axis, psf, mask, exposure, gain, offset
         As for `denoise`, but `counts` may not be a Dask array.
+    dictionary, device, seed, progress
+        As for `denoise`.
     history : bool
         Whether to keep the groups, and the estimate of every round.
 
     Returns
     -------
     Result
-        It holds a fit for every image or tile, so its size grows with the input.
+        It holds a fit for every plane of every tile, so its size grows with the input.
     """
     if is_dask(counts):
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
-    solver = Learning.of(preset, dictionary)
-    job = Job(solver, Tiling.of(solver), device, seed, progress, history)
-    images = Images(counts, channel_axis, mask, exposure, Units(gain, offset))
+    solver = Learning.of(preset, dictionary, joint_axis is not None)
+    psf = Psf.of(psf, solver.joint)
+    job = Job(solver, Tiling.of(solver, psf), device, seed, progress, history, psf)
+    images = Images(counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis=joint_axis)
     tile_fits: list[TileFit] = []
     return summarise(
         denoise_images(job, images, counts, tile_fits), solver.settings, tile_fits, images.layout

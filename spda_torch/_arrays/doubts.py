@@ -17,6 +17,8 @@ _FALSE_ALARMS_A_CALL, _FALSE_ALARMS_A_TILE = 1e-4, 1e-10
 _SPARSE_SHARE = 0.5  # of pixels at the offset and none below it, as read noise would never leave them
 _UNLIKE_ONE = 1.5  # the factor by which a step must differ from a photon to harm the result
 
+UNOBSERVED = "an image has no observed pixel: it is returned as zero photons"
+
 _DEAD = (
     "some pixels lie too far below the offset to be read noise, as zero padding and dead pixels do, so they "
     "are treated as missing and filled in: mask them to confirm it, or check the offset"
@@ -43,9 +45,6 @@ def find_doubts(readings: Iterable[Reading]) -> list[str]:
             defects[_flagged(flag)] = None
             measured &= reading.values < flag
         if not photons.scale:
-            defects[
-                "an image, or a whole tile of one, has no observed pixel: it is returned as zero photons"
-            ] = None
             continue
         noises[_wrong_noise(photons)] = None
         levels = Levels.of(reading.values, measured)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import zip_longest
 from numbers import Integral
@@ -16,51 +16,28 @@ from numpy.typing import NDArray
 from torch import Tensor
 from tqdm import tqdm
 
-from .._algorithm import pipeline
 from .._algorithm.results import Fit
-from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
 from .conversion import Plane
 from .device import Device, choose_device, isolated, parse_device
-from .doubts import report_doubts
-from .footprint import image_bytes
+from .doubts import UNOBSERVED, report_doubts
+from .gaps import fill_gaps
 from .images import Images
 from .memory import in_batches, within_memory
-from .photons import Photons, to_photons
-from .solvers import Learning, Solver
-from .tiles import Tile, cover
+from .photons import Photons, read_photons
+from .psf import Psf
+from .solvers import Solver
+from .tiles import Tile
+from .tiling import Tiling
+from .warning import warn
 
 _T = TypeVar("_T")
+_Read = tuple[Tile, list[Photons]]
 
-_GPU_PIXELS = 2**23  # read at once for a GPU; they wait on the host, in a few planes of float64
-_PLAIN_BYTES = 32  # for each pixel that only waits its turn on the device
 _FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades alone can shift
 
 LISTENER: ContextVar[Callable[[float], None]] = ContextVar("listener", default=lambda share: None)
 """Told each further share of this thread's work, when no bar is drawn. It may raise to cancel the work."""
-
-
-class Tiling(NamedTuple):
-    """How images are cut, and what decides the memory that a tile takes."""
-
-    side: int
-    overlap: int  # even, so that Dask can add half of it to each side of a chunk
-    settings: Settings | AutoSettings | None = None  # None for a solver that takes its images one by one
-    given_atoms: int = 0
-
-    @classmethod
-    def of(cls, learning: Learning) -> "Tiling":
-        atoms = 0 if learning.atoms is None else len(learning.atoms)
-        return cls(pipeline.tile_side(learning.settings), pipeline.TILE_OVERLAP, learning.settings, atoms)
-
-    def tile_bytes(self, shape: tuple[int, int]) -> int:
-        if self.settings is None:
-            return _PLAIN_BYTES * math.prod(shape)
-        return image_bytes(self.settings, self.given_atoms, shape)
-
-    def most_tiles(self, shape: tuple[int, int], on_gpu: bool) -> int:
-        """Return how many tiles of `shape` to read at once. The device's memory may split them further."""
-        return max(1, (_GPU_PIXELS if on_gpu else self.side**2) // math.prod(shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +50,7 @@ class Job:
     seed: int = 0
     progress: bool = False
     history: bool = False
+    psf: Psf | None = None
 
     def __post_init__(self) -> None:
         parse_device(self.device)
@@ -80,7 +58,7 @@ class Job:
 
 
 class TileFit(NamedTuple):
-    """What was learnt from one tile."""
+    """What was learnt from one plane of one tile."""
 
     tile: Tile
     fit: Fit
@@ -99,10 +77,16 @@ def denoise_images(
     job: Job, images: Images, counts: object = None, tile_fits: list[TileFit] | None = None
 ) -> Any:
     """Denoise `images` into the kind of array that `counts` is, adding to `tile_fits` if they are wanted."""
-    device = choose_device(job.device, counts)
-    estimate = denoise_tiles(
-        job, images, list(cover(images.shape, job.tiling.side, job.tiling.overlap)), device, tile_fits
-    )
+    device, tiles = choose_device(job.device, counts), job.tiling.cover(images.shape)
+    if job.psf is not None:
+        job.psf.check_planes(images.shape)
+    estimate, empty = denoise_tiles(job, images, tiles, device, tile_fits)
+    arranged = images.layout.move(estimate)
+    if unfilled := empty and fill_gaps(arranged, images, tiles, empty):
+        warn(UNOBSERVED)
+        for tile in sorted(unfilled):
+            for layer, weight in zip(tile.layers(), tile.layer_weights(), strict=True):
+                arranged[layer.key] += weight * layer.weights() * images.read(layer).offset
     return torch.from_numpy(estimate).to(counts.device) if isinstance(counts, Tensor) else estimate
 
 
@@ -112,23 +96,32 @@ def denoise_tiles(
     tiles: Sequence[Tile],
     device: torch.device,
     tile_fits: list[TileFit] | None = None,
-) -> NDArray[Any]:
-    """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given."""
+) -> tuple[NDArray[Any], set[Tile]]:
+    """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given.
+
+    Return too the tiles that are left out of it, as they are empty.
+    """
     # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
-    report_doubts(images.read(tile) for tile in tiles)
-    estimate = np.zeros(images.layout.given, images.dtype)
+    report_doubts(images.read(layer) for tile in tiles for layer in tile.layers())
+    estimate, empty = np.zeros(images.layout.given, images.dtype), set(tiles)
     arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
         options = Options(seed=job.seed, history=job.history, advance=advance)
-        for tile, photons, rate, fit in _solve_tiles(job, images, tiles, device, options):
-            weights = tile.weights()
-            flux = max(float((weights * photons.counts).sum()), 0)
-            if tile.blended or photons.pedestal:
-                rate *= _flux_correction(flux, float((weights * photons.exposure * rate).sum()))
-            arranged[tile.key] += _finite(weights * photons.to_units(rate), images.dtype)
-            if tile_fits is not None and fit is not None:
-                tile_fits.append(TileFit(tile, fit, flux))
-    return estimate
+        for tile, solved in _solve_tiles(job, images, tiles, device, options):
+            empty.remove(tile)
+            layers, psf = tile.layers(), job.psf and job.psf.take(tile.planes)
+            weights = layers[0].weights()
+            for plane, (layer, weight, (photons, rate, fit)) in enumerate(
+                zip(layers, tile.layer_weights(), solved, strict=True)
+            ):
+                rate, flux = rate.astype(np.float64), max(float((weights * photons.counts).sum()), 0)
+                if layer.blended or photons.pedestal:
+                    seen = rate if psf is None else psf.blur(rate, plane)
+                    rate *= _flux_correction(flux, float((weights * photons.exposure * seen).sum()))
+                arranged[layer.key] += _finite(weight * weights * photons.to_units(rate), images.dtype)
+                if tile_fits is not None and fit is not None and photons.exposure.any():
+                    tile_fits.append(TileFit(layer, fit, float(weight * flux)))
+    return estimate, empty
 
 
 def learn_from(
@@ -136,9 +129,10 @@ def learn_from(
     crops: Sequence[Photons],
     device: torch.device,
     options: Options,
+    psf: Psf | None = None,
 ) -> _T:
     """Call `solver` on all of `crops` as one batch."""
-    return within_memory(lambda: _call(solver, crops, device, options), device)
+    return within_memory(lambda: _call(solver, crops, device, options, psf), device)
 
 
 @contextmanager
@@ -157,37 +151,47 @@ def progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
 
 def _solve_tiles(
     job: Job, images: Images, tiles: Sequence[Tile], device: torch.device, options: Options
-) -> Iterator[tuple[Tile, Photons, Plane, Fit | None]]:
-    """Yield each tile with its photons, their estimate, and what was learnt if anything was."""
+) -> Iterator[tuple[Tile, list[tuple[Photons, NDArray[Any], Fit | None]]]]:
+    """Yield each tile that is not empty, with the photons, estimate and any fit of each of its planes."""
 
-    def solve(alike: list[Photons], part: slice) -> tuple[NDArray[Any], Sequence[Fit]]:
-        batch = alike[part]
-        share = options.part(len(batch) / len(tiles))
-        if not batch[0].scale:
-            share.advance(1)
-            return np.zeros((len(batch), *batch[0].counts.shape)), []
-        rates, fits = _call(job.solver, batch, device, share)
-        return rates.numpy(force=True), fits
+    def solve(alike: list[_Read], part: slice) -> list[tuple[Photons, NDArray[Any], Fit | None]]:
+        batch = [photons for _, planes in alike[part] for photons in planes]
+        share = options.part(len(alike[part]) / len(tiles))
+        rates, fits = _call(job.solver, batch, device, share, job.psf and job.psf.take(alike[0][0].planes))
+        return list(zip_longest(batch, rates.numpy(force=True), fits))
 
     for group in _alike_tiles(job.tiling, images, tiles, device.type == "cuda"):
-        solve_part, each = partial(solve, [p for _, p in group]), job.tiling.tile_bytes(group[0][0].shape)
-        for part, (rates, fits) in in_batches(solve_part, len(group), each, device):
-            for (tile, photons), rate, fit in zip_longest(group[part], rates, fits):
-                yield tile, photons, rate.astype(np.float64), fit
+        first, planes = group[0]
+        if _is_empty(first, planes):
+            options.advance(len(group) / len(tiles))
+            continue
+        each = job.tiling.tile_bytes(first.shape)
+        for part, solved in in_batches(partial(solve, group), len(group), each, device):
+            for place, (tile, _) in enumerate(group[part]):
+                yield tile, solved[place * len(planes) : (place + 1) * len(planes)]
 
 
 def _alike_tiles(
     tiling: Tiling, images: Images, tiles: Iterable[Tile], on_gpu: bool
-) -> Iterator[list[tuple[Tile, Photons]]]:
+) -> Iterator[list[_Read]]:
     """Gather tiles that take the same path through the solver, so that none changes another's result."""
-    waiting: dict[object, list[tuple[Tile, Photons]]] = {}
+    waiting: dict[object, list[_Read]] = {}
     for tile in tiles:
-        photons = to_photons(images.read(tile))
-        kind = (tile.shape, photons.even, photons.scale > 0)
-        waiting.setdefault(kind, []).append((tile, photons))
+        planes = read_photons(images, tile)
+        kind = (tile.shape, planes[0].even, _is_empty(tile, planes))
+        waiting.setdefault(kind, []).append((tile, planes))
         if len(waiting[kind]) == tiling.most_tiles(tile.shape, on_gpu):
             yield waiting.pop(kind)
     yield from waiting.values()
+
+
+def _is_empty(tile: Tile, planes: list[Photons]) -> bool:
+    """Say whether `tile` has no observed pixel in its core.
+
+    A few at its very edge would be a poor guide to all the rest, and a neighbour has them in its own core.
+    """
+    inner = planes if tile.planes is None else planes[tile.planes.core]
+    return not any(plane.exposure[tile.rows.core, tile.columns.core].any() for plane in inner)
 
 
 def _call(
@@ -195,15 +199,17 @@ def _call(
     batch: Sequence[Photons],
     device: torch.device,
     options: Options,
+    psf: Psf | None,
 ) -> _T:
-    """Call `solver` on tiles of one shape, as float32 tensors on `device`."""
+    """Call `solver` on planes of one shape, as float32 tensors on `device`."""
 
-    def stack(planes: list[Plane]) -> Tensor:
+    def stack(planes: Sequence[NDArray[Any]]) -> Tensor:
         return torch.from_numpy(np.stack(planes, dtype=np.float32)).to(device)
 
     with isolated(device):
         even = all(photons.even for photons in batch)
         exposure = None if even else stack([photons.exposure for photons in batch])
+        options = options if psf is None else replace(options, psf=stack(list(psf.kernels)))
         return solver(stack([photons.counts for photons in batch]), exposure, options)
 
 

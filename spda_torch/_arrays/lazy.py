@@ -2,44 +2,58 @@
 
 import math
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._extras import require
-from .conversion import as_array, check_dtype, is_dask, result_dtype
+from .conversion import Plane, as_array, check_dtype, is_dask, result_dtype
 from .device import choose_device, expects_gpu
+from .doubts import UNOBSERVED
 from .engine import Job, denoise_tiles
-from .images import Images, Layout
-from .tiles import Span, grid, spans
+from .gaps import carried_on
+from .images import Images, Layout, complete_map
+from .tiles import Span, grid
 from .units import Units
+from .warning import warn
+
+_OUT_OF_REACH = (
+    "a tile and all those around it have no observed pixel, so it is returned as zero photons: "
+    "a hole so large is filled in only in an array that is in memory"
+)
 
 
 def denoise_lazily(
-    job: Job, counts: Any, channel_axis: int | None, mask: Any, exposure: Any, units: Units
+    job: Job,
+    counts: Any,
+    channel_axis: int | None,
+    joint_axis: int | None,
+    mask: Any,
+    exposure: Any,
+    units: Units,
 ) -> Any:
     """Build the graph that denoises `counts`, chunked as they are. No value is read."""
     da = require("dask.array", "dask", "denoising a Dask array")
     if any(math.isnan(length) for length in counts.shape):
         raise ValueError("counts has chunks of unknown size: call its compute_chunk_sizes() first")
-    layout, dtype = Layout(counts.shape, channel_axis), result_dtype(counts.dtype)
-    axes = {
-        counts.ndim - 2 + axis: spans(length, job.tiling.side, job.tiling.overlap)
-        for axis, length in enumerate(layout.shape[-2:])
-    }
-    rows, columns = axes.values()
+    layout, dtype = Layout(counts.shape, channel_axis, joint_axis), result_dtype(counts.dtype)
+    if job.psf is not None:
+        job.psf.check_planes(layout.shape)
+    axes = job.tiling.spans(layout.shape)
     # Small images go several to a task, which solves them in batches that fit its own device.
-    leading = [1] * (counts.ndim - 2)
+    leading = [1] * (counts.ndim - len(axes))
     if leading:
-        fitting = job.tiling.most_tiles((rows[-1].size, columns[-1].size), expects_gpu(job.device))
-        leading[-1] = min(fitting, layout.move(counts).chunksize[-3])
-    cores = [tuple(s.size - (s.fade_in + s.fade_out) // 2 for s in axis) for axis in axes.values()]
+        fitting = job.tiling.most_tiles([axis[-1].size for axis in axes], expects_gpu(job.device))
+        leading[-1] = min(fitting, layout.move(counts).chunksize[len(leading) - 1])
+    cores = [tuple(span.core.stop - span.core.start for span in axis) for axis in axes]
     chunks = da.core.normalize_chunks((*leading, *cores), layout.shape)
+    overlaps = {place: axis[0].fade_out for place, axis in enumerate(axes, len(leading)) if len(axis) > 1}
 
-    def widen(array: Any, pixels: int) -> Any:
-        depth = {axis: pixels for axis in axes if len(axes[axis]) > 1}
+    def widen(array: Any, share: float) -> Any:
+        """Add to each side of a chunk a `share` of the overlap."""
+        depth = {place: int(share * overlap) for place, overlap in overlaps.items()}
         return da.overlap.overlap(array, depth, "none", allow_rechunk=False) if depth else array
 
     def tiled(array: Any, name: str) -> Any:
@@ -52,16 +66,16 @@ def denoise_lazily(
         # Rechunked before it is broadcast, or one map would be copied for a whole stack at once.
         array = layout.move(array)
         array = array.rechunk([1 if size == 1 else c for size, c in zip(array.shape, chunks, strict=True)])
-        return widen(da.broadcast_to(array, layout.shape, chunks), job.tiling.overlap // 2)
+        return widen(da.broadcast_to(array, layout.shape, chunks), 0.5)
 
     given = {"counts": counts, "mask": mask, "exposure": exposure, **units.maps}
     inputs = {name: tiled(array, name) for name, array in given.items() if array is not None}
     meta = np.empty((0,) * counts.ndim, dtype)
-    solve = partial(
-        _solve, replace(job, progress=False), units.numbers, tuple(inputs), rows, columns, counts.dtype
-    )
+    solve = partial(_solve, replace(job, progress=False), units.numbers, tuple(inputs), axes, counts.dtype)
     weighted = da.map_blocks(solve, *inputs.values(), meta=meta)
-    blended = widen(weighted, job.tiling.overlap).map_blocks(partial(_blend, axes), chunks=chunks, meta=meta)
+    blend = partial(_blend, units.numbers, tuple(units.maps), axes)
+    maps = [inputs[name] for name in units.maps]
+    blended = da.map_blocks(blend, widen(weighted, 1), *maps, chunks=chunks, meta=meta)
     return layout.put_back(blended).rechunk(counts.chunks)
 
 
@@ -70,33 +84,85 @@ def _unmask(block: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
     return np.ma.filled(block.astype(dtype, copy=False), np.nan if dtype.kind == "f" else 1)
 
 
+def _tile_spans(axes: list[list[Span]], block_id: tuple[int, ...]) -> list[Span]:
+    return [axis[place] for axis, place in zip(axes, block_id[-len(axes) :], strict=True)]
+
+
 def _solve(
     job: Job,
     numbers: dict[str, float],
     names: tuple[str, ...],
-    rows: list[Span],
-    columns: list[Span],
+    axes: list[list[Span]],
     stored_dtype: np.dtype[Any],
     *blocks: NDArray[Any],
     block_id: tuple[int, ...],
 ) -> NDArray[Any]:
+    """Return a tile's estimate times its weights, or NaN if it is empty."""
     arrays: dict[str, Any] = dict(zip(names, blocks, strict=True))
     units = Units(**numbers, **{name: arrays.pop(name) for name in ("gain", "offset") if name in arrays})
+    spans, joint = _tile_spans(axes, block_id), job.tiling.cube is not None
     images = Images(
-        channel_axis=0 if len(block_id) > 2 else None, units=units, stored_dtype=stored_dtype, **arrays
+        channel_axis=0 if len(block_id) > len(axes) else None,
+        joint_axis=-3 if joint else None,
+        units=units,
+        stored_dtype=stored_dtype,
+        **arrays,
     )
-    row, column = (s._replace(start=0, stop=s.size) for s in (rows[block_id[-2]], columns[block_id[-1]]))
-    tiles = list(grid(images.shape[:-2], [row], [column]))
-    return denoise_tiles(job, images, tiles, choose_device(job.device))
+    if joint and job.psf is not None:
+        job = replace(job, psf=job.psf.take(spans[0]))
+    tiles = grid(images.shape[: -len(axes)], *([span._replace(start=0, stop=span.size)] for span in spans))
+    estimate, empty = denoise_tiles(job, images, list(tiles), choose_device(job.device))
+    for tile in empty:
+        estimate[tile.key] = np.nan
+    return estimate
 
 
-def _blend(axes: dict[int, list[Span]], block: NDArray[Any], block_id: tuple[int, ...]) -> NDArray[Any]:
+def _blend(
+    numbers: dict[str, float],
+    names: tuple[str, ...],
+    axes: list[list[Span]],
+    block: NDArray[Any],
+    *maps: NDArray[Any],
+    block_id: tuple[int, ...],
+) -> NDArray[Any]:
     """Add the neighbours' shares, which lie around a tile, to its own, and keep half of each overlap."""
-    for axis, along in axes.items():
-        _, _, before, after = along[block_id[axis]]
+    spans, absent = _tile_spans(axes, block_id), np.isnan(block)
+    if not absent.any():
+        total = _folded(block, spans)
+    else:
+        total = _folded(np.where(absent, 0, block), spans)
+        covered = _folded(~absent * reduce(np.multiply.outer, map(_weights_around, spans)), spans)
+        for image in np.ndindex(*total.shape[: -len(spans)]):
+            own = {name: _usable(array[image], name) for name, array in zip(names, maps, strict=True)}
+            units: dict[str, Any] = numbers | own
+            if covered[image].any():
+                total[image] = carried_on(total[image], covered[image], **units)
+            else:
+                warn(UNOBSERVED if all(len(axis) == 1 for axis in axes) else _OUT_OF_REACH)
+                total[image] = units["offset"]
+    return total[(slice(None),) * (total.ndim - len(spans)) + tuple(span.core for span in spans)].copy()
+
+
+def _folded(block: NDArray[Any], spans: list[Span]) -> NDArray[Any]:
+    """Add what lies around a tile onto the pixels that it overlaps."""
+    for axis, (_, _, before, after, _) in enumerate(spans, -len(spans)):
         block = np.moveaxis(block, axis, 0)
         own = block[before : len(block) - after].copy()
         own[:before] += block[:before]
         own[len(own) - after :] += block[len(block) - after :]
-        block = np.moveaxis(own[before // 2 : len(own) - after // 2], 0, axis)
+        block = np.moveaxis(own, 0, axis)
     return block
+
+
+def _weights_around(span: Span) -> Plane:
+    """Return the weights of a tile, between those of its neighbours' shares."""
+    own = span.weights()
+    return np.concatenate([1 - own[: span.fade_in], own, 1 - own[span.size - span.fade_out :]])
+
+
+def _usable(values: NDArray[Any], name: str) -> Plane:
+    """Return a map of gain or offset with a value in every pixel, as `Images` gives it."""
+    planes = np.array(values, np.float64).reshape(-1, *values.shape[-2:])
+    for plane in planes:
+        complete_map(plane, name, np.ones(plane.shape, bool))
+    return planes.reshape(values.shape)

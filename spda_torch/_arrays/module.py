@@ -10,26 +10,30 @@ from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
 from .device import Device, choose_device
-from .engine import Job, Tiling, check_seed, denoise_images, learn_from
-from .images import Images
-from .samples import sample
+from .engine import Job, check_seed, denoise_images, learn_from
+from .images import Images, check_axis
+from .psf import Psf
+from .samples import sample, sample_cube
 from .solvers import Frozen, Learning, Preset
 from .state import ModuleState, copy_to_cpu, decode, encode
+from .tiling import Tiling
 from .units import NumberOrMap, Units
 
 _CROP_SIDE = 256
 
 
 class SPDA(nn.Module):
-    """Denoise each channel of each image: [B, C, H, W] to [B, C, H, W].
+    """Denoise a batch of images: [B, C, H, W] to [B, C, H, W].
 
     It is preprocessing: it has no parameters, and no gradient passes through it.
 
     Parameters
     ----------
-    preset, gain, offset, dictionary, seed
+    preset, joint_axis, psf, gain, offset, dictionary, seed
         As for `denoise`. They are saved in the ``state_dict``, and replaced when one is loaded.
         Maps of gain and offset are copied, and must fit every input, that of `fit` included.
+        Each channel is denoised alone unless `joint_axis` names their axis, or one of frames. Count it from
+        the end, as -3, and it suits inputs with and without a batch axis.
     device : str or torch.device, optional
         The same as calling ``.to(device)``.
 
@@ -46,6 +50,8 @@ class SPDA(nn.Module):
         self,
         preset: Preset = "auto",
         *,
+        joint_axis: int | None = None,
+        psf: Any = None,
         gain: NumberOrMap = 1.0,
         offset: NumberOrMap = 0.0,
         dictionary: Any = None,
@@ -53,9 +59,13 @@ class SPDA(nn.Module):
         seed: int = 0,
     ) -> None:
         super().__init__()
+        joint_axis = check_axis(joint_axis, "joint_axis")
+        learning = Learning.of(preset, dictionary, joint_axis is not None)
+        psf = Psf.of(psf, learning.joint)
+        Tiling.of(learning, psf)  # which refuses a PSF that is too large
         # Not in buffers, which a cast would round and whose shapes a fresh module could not know.
         self._state = ModuleState(
-            Learning.of(preset, dictionary), Units(gain, offset).copy(), check_seed(seed)
+            learning, Units(gain, offset).copy(), check_seed(seed), None, joint_axis, psf
         )
         placement = torch.empty(0, device=choose_device("cpu" if device is None else device))
         self.register_buffer("_placement", placement, persistent=False)
@@ -79,10 +89,10 @@ class SPDA(nn.Module):
         """
         if not isinstance(counts, Tensor):
             raise TypeError(f"SPDA takes a tensor, not {type(counts).__name__}: use denoise for other arrays")
-        learning, units, seed, recipe = self._state
-        solver = learning if recipe is None else Frozen(self.settings, recipe)
-        job = Job(solver, Tiling.of(learning), self._device(counts), seed)
-        estimate = denoise_images(job, Images(counts, None, mask, exposure, units), counts)
+        learning, _, seed, recipe, _, psf = self._state
+        solver = learning if recipe is None else Frozen(self.settings, recipe, learning.joint)
+        job = Job(solver, Tiling.of(learning, psf), self._device(counts), seed, psf=psf)
+        estimate = denoise_images(job, self._images(counts, mask, exposure), counts)
         if (dtype := self._placement.dtype) == torch.float32:
             return estimate
         if estimate.abs().max() > torch.finfo(dtype).max:
@@ -96,6 +106,7 @@ class SPDA(nn.Module):
         ----------
         images : array or Tensor [..., height, width], or a list of them of any sizes
             Noisy images, typical of those to come. At most 262,144 pixels are used, in random crops.
+            With `joint_axis`, one tile of one cube is used: that of middle brightness among a few.
         mask, exposure
             As for `denoise`. With a list, they apply to each item.
 
@@ -104,16 +115,32 @@ class SPDA(nn.Module):
         SPDA
             This module.
         """
-        learning, units, seed, _ = self._state
+        learning, _, seed, _, _, psf = self._state
         items = images if isinstance(images, list | tuple) else [images]
         if not items:
             raise ValueError("images is empty: pass at least one image")
-        sources = [Images(item, None, mask, exposure, units) for item in items]
-        crops = sample(sources, _CROP_SIDE, seed, check=True)
+        sources = [self._images(item, mask, exposure) for item in items]
+        if learning.joint:
+            tile, crops = sample_cube(sources, Tiling.of(learning, psf), seed)
+            psf = psf and psf.take(tile.planes)
+        else:
+            crops = sample(sources, _CROP_SIDE, seed, check=True)
         options = Options(seed=seed, shared=True)
-        recipe = learn_from(learning.restore, crops, self._device(items[0]), options)[2]
+        recipe = learn_from(learning.restore, crops, self._device(items[0]), options, psf)[2]
         self._state = self._state._replace(recipe=Recipe(copy_to_cpu(recipe.tensors)))
         return self
+
+    def _images(self, counts: Any, mask: Any, exposure: Any) -> Images:
+        _, units, _, _, joint_axis, psf = self._state
+        images = Images(counts, None, mask, exposure, units, joint_axis=joint_axis)
+        if joint_axis == len(images.shape) - 2:
+            raise ValueError(
+                f"joint_axis {joint_axis} would be the rows of shape {images.layout.given}, which may lack a "
+                f"batch axis: add one, or count joint_axis from the end"
+            )
+        if psf is not None:
+            psf.check_planes(images.shape)
+        return images
 
     def _device(self, counts: Any) -> torch.device:
         # A GPU is never taken unasked, since a forked DataLoader worker cannot use one.
@@ -140,7 +167,12 @@ class SPDA(nn.Module):
         units = self._state.units
         shown = {name: f"{number:g}" for name, number in units.numbers.items()}
         shown |= {name: f"map {list(array.shape)}" for name, array in units.maps.items()}
-        return f"gain={shown['gain']}, offset={shown['offset']}, fitted={self.fitted}"
+        parts = [f"gain={shown['gain']}", f"offset={shown['offset']}"]
+        if self._state.joint_axis is not None:
+            parts.append(f"joint_axis={self._state.joint_axis}")
+        if self._state.psf is not None:
+            parts.append(f"psf={list(self._state.psf.kernels.shape)}")
+        return ", ".join([*parts, f"fitted={self.fitted}"])
 
 
 # A pickle names its class by this, so it must be a name that will not move.

@@ -27,6 +27,7 @@ class Result:
         The settings that were run.
     fits : tuple
         What was learnt from each image, or each tile of a large one, that had an observed pixel.
+        A cube has a fit for each plane, and two for a plane where its blocks overlap along the joint axis.
     regions : tuple
         ``estimate[regions[i]]`` is the image or tile that ``fits[i]`` describes.
     """

@@ -7,10 +7,13 @@ import numpy as np
 
 from .doubts import report_doubts
 from .images import Images, Reading
-from .photons import Photons, to_photons
-from .tiles import Span, grid
+from .photons import Photons, read_photons, to_photons
+from .tiles import Span, Tile, grid
+from .tiling import Tiling
 
 MOST_PIXELS = 2**18
+_CUBES_COMPARED = 9  # enough that the middle one is no outlier
+_NO_PHOTONS = "the images hold no photons to learn from: pass some that are not empty or masked"
 
 
 def sample(sources: Sequence[Images], side: int, seed: int, check: bool) -> list[Photons]:
@@ -37,10 +40,27 @@ def sample(sources: Sequence[Images], side: int, seed: int, check: bool) -> list
         if (len(crops) + 1) * height * width > MOST_PIXELS:
             break
     if not any(photons.counts.any() for photons in crops):
-        raise ValueError("the images hold no photons to learn from: pass some that are not empty or masked")
+        raise ValueError(_NO_PHOTONS)
     if check:
         report_doubts(readings)
     return [_padded(photons, height, width) for photons in crops]
+
+
+def sample_cube(sources: Sequence[Images], tiling: Tiling, seed: int) -> tuple[Tile, list[Photons]]:
+    """Return a typical tile and its planes: that of middle brightness among a few that hold photons."""
+    places = [(images, tile) for images in sources for tile in tiling.cover(images.shape)]
+    lit: list[tuple[float, int]] = []
+    for place in np.random.default_rng(seed).permutation(len(places)):
+        planes = read_photons(*places[place])
+        if any(photons.counts.any() for photons in planes):
+            lit.append((float(np.mean([photons.counts.mean() for photons in planes])), place))
+        if len(lit) == _CUBES_COMPARED:
+            break
+    if not lit:
+        raise ValueError(_NO_PHOTONS)
+    images, tile = places[sorted(lit)[len(lit) // 2][1]]
+    report_doubts(map(images.read, tile.layers()))
+    return tile, read_photons(images, tile)
 
 
 def _padded(photons: Photons, height: int, width: int) -> Photons:

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._algorithm.joint import restore_jointly
 from .._algorithm.pipeline import restore
 from .._algorithm.presets import resolve
 from .._algorithm.results import Fit, Recipe
@@ -30,28 +31,30 @@ class Solver(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Learning:
-    """Learns from each image itself."""
+    """Learns from each image itself or, if `joint`, from a batch that is the planes of one cube."""
 
     settings: Settings | AutoSettings
     atoms: NDArray[np.float32] | None = None
+    joint: bool = False
 
     @classmethod
-    def of(cls, preset: Preset, dictionary: Any = None) -> "Learning":
+    def of(cls, preset: Preset, dictionary: Any = None, joint: bool = False) -> "Learning":
         """Check users' `preset` and `dictionary`, which is an array, a path or None."""
         settings = resolve(preset)
         if dictionary is None:
-            return cls(settings)
+            return cls(settings, None, joint)
         is_path = isinstance(dictionary, str | os.PathLike)
         atoms = load_dictionary(dictionary) if is_path else check_atoms(dictionary)
         if isinstance(settings, Settings):
             settings = replace(settings, patch_size=atoms.shape[1])
-        return cls(settings, atoms)
+        return cls(settings, atoms, joint)
 
     def restore(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit], Recipe]:
         atoms = None if self.atoms is None else torch.tensor(self.atoms, device=photons.device)
-        return restore(photons, exposure, self.settings, atoms, options)
+        method = restore_jointly if self.joint else restore
+        return method(photons, exposure, self.settings, atoms, options)
 
     def __call__(
         self, photons: Tensor, exposure: Tensor | None, options: Options
@@ -65,8 +68,10 @@ class Frozen:
 
     settings: Settings | AutoSettings
     recipe: Recipe
+    joint: bool = False
 
     def __call__(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit]]:
-        return restore(photons, exposure, self.settings, None, options, self.recipe)[0], []
+        method = restore_jointly if self.joint else restore
+        return method(photons, exposure, self.settings, None, options, self.recipe)[0], []

@@ -8,11 +8,14 @@ import torch
 from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings, WienerStep
 from .engine import check_seed
+from .images import check_axis
+from .psf import Psf
 from .solvers import Learning
 from .units import Units
 
-# Format 2 adds maps of gain and offset. A state without them is written as 1, which every release reads.
-_PLAIN_FORMAT, _FORMAT_WITH_MAPS = 1, 2
+# Format 2 adds maps of gain and offset, and 3 a joint axis and a PSF. A state is written in the oldest format
+# that holds it, so that an earlier release reads it if it can follow it, and refuses it otherwise.
+_PLAIN_FORMAT, _FORMAT_WITH_MAPS, _LATEST_FORMAT = 1, 2, 3
 _KINDS = {kind.__name__: kind for kind in (Settings, AutoSettings, WienerStep)}
 
 
@@ -23,18 +26,24 @@ class ModuleState(NamedTuple):
     units: Units
     seed: int
     recipe: Recipe | None = None
+    joint_axis: int | None = None
+    psf: Psf | None = None
 
 
 def encode(state: ModuleState) -> dict[str, Any]:
     """Store the settings by value, not by a preset's name: presets may change between releases."""
     atoms = state.learning.atoms
     maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
+    version, added = (_FORMAT_WITH_MAPS, {"maps": maps}) if maps else (_PLAIN_FORMAT, {})
+    psf = None if state.psf is None else torch.from_numpy(state.psf.kernels.copy())
+    latest = {"maps": maps, "joint_axis": state.joint_axis, "psf": psf}
+    is_latest = psf is not None or state.joint_axis is not None
     return {
-        "format_version": _FORMAT_WITH_MAPS if maps else _PLAIN_FORMAT,
+        "format_version": _LATEST_FORMAT if is_latest else version,
         "settings": _encode_settings(state.learning.settings),
         "dictionary": None if atoms is None else torch.from_numpy(atoms.copy()),
         "units": state.units.numbers,
-        **({"maps": maps} if maps else {}),
+        **(latest if is_latest else added),
         "seed": state.seed,
         "recipe": None if state.recipe is None else copy_to_cpu(state.recipe.tensors),
     }
@@ -42,17 +51,20 @@ def encode(state: ModuleState) -> dict[str, Any]:
 
 def decode(stored: Any) -> ModuleState:
     try:
-        if (version := stored["format_version"]) not in (_PLAIN_FORMAT, _FORMAT_WITH_MAPS):
+        if (version := stored["format_version"]) not in (_PLAIN_FORMAT, _FORMAT_WITH_MAPS, _LATEST_FORMAT):
             raise ValueError(
-                f"this SPDA state has format {version}, and {_FORMAT_WITH_MAPS} is the latest known here: "
+                f"this SPDA state has format {version}, and {_LATEST_FORMAT} is the latest known here: "
                 "upgrade spda-torch"
             )
-        maps = stored["maps"] if version == _FORMAT_WITH_MAPS else {}
+        maps = stored["maps"] if version >= _FORMAT_WITH_MAPS else {}
+        joint_axis, psf = (stored["joint_axis"], stored["psf"]) if version >= _LATEST_FORMAT else (None, None)
         return ModuleState(
-            Learning.of(_decode_settings(stored["settings"]), stored["dictionary"]),
+            Learning.of(_decode_settings(stored["settings"]), stored["dictionary"], joint_axis is not None),
             Units(**stored["units"], **maps).copy(),
             check_seed(stored["seed"]),
             None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"])),
+            check_axis(joint_axis, "joint_axis"),
+            Psf.of(psf, joint_axis is not None),
         )
     except (AttributeError, IndexError, KeyError, TypeError) as error:
         raise ValueError(

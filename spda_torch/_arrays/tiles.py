@@ -1,11 +1,15 @@
-"""Cutting images into overlapping tiles, with weights that sum to one."""
+"""Cutting images and cubes into overlapping tiles, with weights that sum to one."""
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from functools import reduce
+from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+MOST_OVERLAP = 0.4
+"""Of a tile's side. With more, a tile's two fades could meet."""
 
 
 class Span(NamedTuple):
@@ -15,61 +19,83 @@ class Span(NamedTuple):
     stop: int
     fade_in: int = 0
     fade_out: int = 0
+    margin: int = 0  # pixels at each end of a fade that belong wholly to the tile which they lie deeper in
 
     @property
     def size(self) -> int:
         return self.stop - self.start
 
+    @property
+    def core(self) -> slice:
+        """The part, counted from its own start, in which it outweighs its neighbours."""
+        return slice(self.fade_in // 2, self.size - self.fade_out // 2)
+
     def weights(self) -> NDArray[np.float64]:
         weights = np.ones(self.size)
-        weights[: self.fade_in] *= _ramp(self.fade_in)
-        weights[self.size - self.fade_out :] *= 1 - _ramp(self.fade_out)
+        weights[: self.fade_in] *= _ramp(self.fade_in, self.margin)
+        weights[self.size - self.fade_out :] *= 1 - _ramp(self.fade_out, self.margin)
         return weights
 
 
 class Tile(NamedTuple):
-    """A rectangle of the image at `index` on the leading axes."""
+    """A rectangle of the image at `image` on the leading axes, or of some `planes` of the cube there."""
 
     image: tuple[int, ...]
     rows: Span
     columns: Span
+    planes: Span | None = None
+
+    @property
+    def spans(self) -> tuple[Span, ...]:
+        return (self.rows, self.columns) if self.planes is None else (self.planes, self.rows, self.columns)
 
     @property
     def key(self) -> tuple[int | slice, ...]:
-        return (*self.image, slice(*self.rows[:2]), slice(*self.columns[:2]))
+        return (*self.image, *(slice(span.start, span.stop) for span in self.spans))
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.rows.size, self.columns.size
+    def shape(self) -> tuple[int, ...]:
+        return tuple(span.size for span in self.spans)
 
     @property
     def blended(self) -> bool:
-        return any(span.fade_in or span.fade_out for span in (self.rows, self.columns))
+        return any(span.fade_in or span.fade_out for span in self.spans)
 
     def weights(self) -> NDArray[np.float64]:
-        return np.outer(self.rows.weights(), self.columns.weights())
+        return reduce(np.multiply.outer, [span.weights() for span in self.spans])
+
+    def layers(self) -> list["Tile"]:
+        """Return each plane's rectangle as a tile of its own. An image has one."""
+        if self.planes is None:
+            return [self]
+        return [Tile((*self.image, plane), self.rows, self.columns) for plane in range(*self.planes[:2])]
+
+    def layer_weights(self) -> NDArray[np.float64]:
+        """Return the weight of each of `layers`, by which its own weights are multiplied."""
+        return np.ones(1) if self.planes is None else self.planes.weights()
 
 
-def _ramp(length: int) -> NDArray[np.float64]:
+def _ramp(length: int, margin: int) -> NDArray[np.float64]:
     """Rise from 0 to 1, slowly at first: a tile's outermost pixels have the fewest patches over them."""
-    return np.sin(np.pi / 2 * (np.arange(length) + 0.5) / max(length, 1)) ** 2
+    risen = (np.arange(length) + 0.5 - margin) / max(length - 2 * margin, 1)
+    return np.sin(np.pi / 2 * risen.clip(0, 1)) ** 2
 
 
-def spans(length: int, side: int, overlap: int = 0) -> list[Span]:
+def spans(length: int, side: int, overlap: int = 0, margin: int = 0) -> list[Span]:
     """Cover `length` with the fewest spans of at most `side`, equal to within a pixel."""
     count = max(1, -(-(length - overlap) // (side - overlap)))
     starts = [(length - overlap) * place // count for place in range(count + 1)]
     return [
-        Span(starts[place], starts[place + 1] + overlap, overlap * (place > 0), overlap * (place < count - 1))
-        for place in range(count)
+        Span(start, stop + overlap, overlap * (place > 0), overlap * (place < count - 1), margin)
+        for place, (start, stop) in enumerate(pairwise(starts))
     ]
 
 
-def grid(leading: Sequence[int], rows: Sequence[Span], columns: Sequence[Span]) -> Iterator[Tile]:
-    """Yield the tiles of each image in turn, row by row."""
+def grid(leading: Sequence[int], *axes: Sequence[Span]) -> Iterator[Tile]:
+    """Yield the tiles of each image in turn. `axes` are the spans of any planes, the rows and the columns."""
     for image in np.ndindex(*leading):
-        for row, column in product(rows, columns):
-            yield Tile(image, row, column)
+        for *planes, row, column in product(*axes):
+            yield Tile(image, row, column, *planes)
 
 
 def cover(shape: Sequence[int], side: int, overlap: int = 0) -> Iterator[Tile]:

@@ -14,7 +14,8 @@ import spda_torch
 from spda_torch import SPDA, denoise
 from spda_torch._arrays.api import denoise_with
 from spda_torch._arrays.device import choose_device
-from spda_torch._arrays.engine import Job, Tiling
+from spda_torch._arrays.engine import Job
+from spda_torch._arrays.tiling import Tiling
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 

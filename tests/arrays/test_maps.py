@@ -82,5 +82,5 @@ def test_only_a_state_with_maps_needs_the_second_format():
     assert (plain["format_version"], plain["units"]) == (1, {"gain": 2, "offset": 9})
     assert "maps" not in plain
     assert mapped["format_version"] == 2
-    with pytest.raises(ValueError, match=r"format 3.*upgrade"):
-        SPDA().set_extra_state({**mapped, "format_version": 3})
+    with pytest.raises(ValueError, match=r"format 4.*upgrade"):
+        SPDA().set_extra_state({**mapped, "format_version": 4})

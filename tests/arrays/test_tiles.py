@@ -2,16 +2,18 @@
 
 import tracemalloc
 
+import dask.array as da
 import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from scipy.ndimage import uniform_filter
+from scipy.ndimage import distance_transform_edt, uniform_filter
 
 from spda_torch import DataWarning, denoise, denoise_detailed
 from spda_torch._arrays.api import denoise_with
-from spda_torch._arrays.engine import Job, Tiling
+from spda_torch._arrays.engine import Job
 from spda_torch._arrays.tiles import cover, spans
+from spda_torch._arrays.tiling import Tiling
 from spda_torch._arrays.units import Units
 
 
@@ -19,12 +21,14 @@ def unchanged(photons, exposure, options):
     return photons if exposure is None else photons / exposure, []
 
 
-def test_spans_are_short_even_and_weighted_to_one():
+@pytest.mark.parametrize(("overlap", "margin"), [(16, 0), (18, 5)])
+def test_spans_are_short_even_and_weighted_to_one(overlap, margin):
     for length in range(1, 300):
-        parts, total = spans(length, 48, 16), np.zeros(length)
+        parts, total = spans(length, 48, overlap, margin), np.zeros(length)
         for part in parts:
             total[part.start : part.stop] += part.weights()
         assert_allclose(total, 1)
+        assert not any(part.weights()[:margin].any() for part in parts[1:])
         sizes = [part.size for part in parts]
         assert max(sizes) <= min(48, min(sizes) + 1)
         assert (len(parts) == 1) == (length <= 48)
@@ -63,13 +67,48 @@ def test_no_batch_passes_the_tile_size(random, cheap, small_tiles, batches):
     assert [shape for shape, _ in batches] == [(2, 20, 48)] * 4 + [(1, 20, 48)]
 
 
-def test_an_unobserved_tile_does_not_darken_observed_pixels(random, cheap, small_tiles):
-    counts = random.poisson(50, (40, 112)).astype(float)
-    counts[:, 60:] = np.nan
-    with pytest.warns(DataWarning, match="no observed pixel"):
-        estimate = denoise(counts, cheap)
-    assert_allclose(estimate[:, :64].mean(0), 50, rtol=0.05)
-    assert not estimate[:, 80:].any()
+@pytest.mark.parametrize("edge", [60, 66])  # the last tile has no observed pixel, or a few at its edge
+def test_an_unobserved_tile_is_filled_from_its_neighbours(random, cheap, small_tiles, edge):
+    scene = np.linspace(20, 80, 40)[:, None] * np.ones(208)
+    counts = random.poisson(scene).astype(float)
+    counts[:, edge:] = np.nan
+    estimate = denoise(counts, cheap)
+    assert_allclose(estimate[:, :edge].mean(0), 50, rtol=0.05)
+    rim, fill = estimate[:, edge - 2 : edge], estimate[:, edge:]
+    assert rim.min() - 1e-3 <= fill.min() < fill.max() <= rim.max() + 1e-3
+
+
+def nearest(photons, exposure, options):
+    """Fill each hole with the nearest observed pixel."""
+    if exposure is None:
+        return photons, []
+    places = (distance_transform_edt(e == 0, return_distances=False, return_indices=True) for e in exposure)
+    return torch.stack([(p / e)[tuple(at)] for p, e, at in zip(photons, exposure, places, strict=True)]), []
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_the_corners_of_a_round_field_are_filled_smoothly_and_in_the_detectors_units(random, lazy):
+    y, x = np.mgrid[-1:1:208j, -1:1:208j]
+    outside, photons = np.hypot(y, x) > 0.8, np.stack([40 + 20 * x, 400 + 200 * y])
+    units = Units(2.0, random.uniform(90, 110, y.shape))
+    values = 2 * photons + units.offset
+    given = da.from_array(values, 70) if lazy else values
+    with pytest.warns(DataWarning, match="less variance"):  # the scene has no noise
+        estimate = np.asarray(denoise_with(Job(nearest, Tiling(48, 16)), given, mask=outside, units=units))
+    assert_allclose(estimate[:, ~outside], values[:, ~outside], rtol=1e-5)
+    for found, scene in zip((estimate - units.offset) / 2, photons, strict=True):
+        low, high = scene[~outside].min(), scene[~outside].max()
+        assert low - 1e-3 <= found.min() < found.max() <= high + 1e-3
+        assert max(np.abs(np.diff(found, axis=axis)).max() for axis in (0, 1)) < 0.1 * (high - low)
+
+
+def test_dask_says_when_a_hole_is_too_deep_for_it_to_fill():
+    counts = np.where(np.arange(208) < 40, np.arange(110, 130)[:, None], np.nan)
+    lazy = denoise_with(Job(nearest, Tiling(48, 16)), da.from_array(counts), units=Units(offset=100))
+    with pytest.warns(DataWarning, match="all those around it"):
+        estimate = lazy.compute(scheduler="sync")
+    assert estimate[:, :72].min() >= 110 - 1e-3
+    assert (estimate[:, 104:] == 100).all()
 
 
 def test_each_tile_has_a_fit_and_the_summary_weighs_them_by_photons(random, cheap_auto, small_tiles):

@@ -67,6 +67,8 @@ class Rules(TorchDispatchMode):
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.calls += 1
         kwargs, op = dict(kwargs or {}), func.overloadpacket
+        if op is aten._conj:  # a view that only sets a flag, which a wrapper would lose
+            func = aten._conj_physical.default
         tensors = checked = []
         each(tensors.append, (args, *kwargs.values()))
         if op is aten.copy_:

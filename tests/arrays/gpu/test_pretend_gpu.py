@@ -18,6 +18,8 @@ COUNTS, FAINT = (
 COUNTS[6, 17] = 300  # a compact source
 GAPS = {"mask": np.eye(SIDE, dtype=bool), "exposure": np.linspace(0.5, 1.5, SIDE) * np.ones((SIDE, 1))}
 MAPS = {"gain": 1 + GAPS["exposure"], "offset": 100 * GAPS["exposure"].T}
+CUBE = np.random.default_rng(0).poisson(0.3 + 3 * np.tri(SIDE), (3, SIDE, SIDE)).astype("f4")
+KERNELS = np.stack([np.outer([1, peak, 1], [1, peak, 2]) for peak in (2, 4, 8)])
 ATOMS = np.random.default_rng(0).normal(size=(12, 6, 6))
 SMALL = Settings(patch_size=6, group_size=8, rounds=1, iterations=1, passes=1, stride=2, group_tolerance=0.5)
 
@@ -42,6 +44,10 @@ CASES = {
     "maps of gain and offset": lambda d: with_tensors(
         SMALL, d, COUNTS * MAPS["gain"] + MAPS["offset"], **MAPS
     ),
+    "joint axis": lambda d: denoise(on(d, CUBE), "fast", joint_axis=0, **GAPS),
+    "joint axis, fitted, with a PSF for each plane": lambda d: SPDA(
+        "fast", joint_axis=0, psf=on(d, KERNELS), device=d
+    ).fit(on(d, CUBE))(on(d, CUBE)),
     "history": lambda d: denoise_detailed(COUNTS, SMALL, history=True, device=d).estimate,
     "dask": lambda d: denoise(da.from_array(COUNTS), SMALL, device=d).compute(scheduler="sync"),
     "train_dictionary": lambda d: train_dictionary([on(d, COUNTS[:12, :12])], patch_size=4, device=d),
