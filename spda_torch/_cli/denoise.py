@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 import spda_torch
 from spda_torch import _files as formats
-from spda_torch._cli import inputs, messages, paths
+from spda_torch._cli import inputs, messages, paths, psf
 from spda_torch._cli.job import Job, Outcome, run_job
 from spda_torch._extras import require
 from spda_torch._files.atomic import check_free
@@ -26,8 +26,10 @@ def run(args: argparse.Namespace) -> int:
         formats.check_output(Path(f"_.{args.format}"), args.dtype)
     inputs.reading_options(args)
     for name in inputs.side_files(args):
-        if name != "dictionary":
+        if name in inputs.MAPS:
             inputs.read_side_file(name, args, lazy=True)
+    if args.psf:
+        psf.check_file(args)
     if args.dictionary:
         spda_torch.load_dictionary(args.dictionary)
     if args.device and not args.scheduler:  # A cluster's devices are not this machine's.
@@ -36,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
         choose_device(args.device)
 
     jobs, failed = _plan(sources, output, sources + side_files, args)
+    noted: set[str] = set()  # A folder of like files gets its note once.
     progress = messages.wants_progress(args.quiet)
     outcomes = _on_cluster(jobs, args) if args.scheduler and jobs else _here(jobs, args, progress)
     with (
@@ -51,6 +54,9 @@ def run(args: argparse.Namespace) -> int:
             elif not args.quiet:
                 written = f"{job.output} and {job.preview}" if job.preview else job.output
                 messages.say(f"{job.source} -> {written}: {outcome.summary}")
+                if outcome.note and outcome.note not in noted:
+                    noted.add(outcome.note)
+                    messages.note(f"{job.source}: {outcome.note}")
             bar.update()
     if failed and len(sources) > 1:
         messages.error(

@@ -19,8 +19,13 @@ BATCH = 16
 """Chunks for each thread: enough to keep it busy, and some 64 MB of results."""
 
 
-def compute_in_order(graph: Any, keys: Any, client: Any = None, progress: bool = False, **_: Any) -> Any:
-    """Compute `keys` on the cluster of `client`, or else here, a task at a time: torch uses every core."""
+def compute_in_order(
+    graph: Any, keys: Any, client: Any = None, progress: bool = False, along: int | None = None, **_: Any
+) -> Any:
+    """Compute `keys` on the cluster of `client`, or else here, a task at a time: torch uses every core.
+
+    `along` is the joint axis. A tile spans many of its planes, so each cube is finished before the next.
+    """
     wanted = list(flatten(keys))
     tasks = cull(dict(graph.__dask_graph__() if hasattr(graph, "__dask_graph__") else graph), wanted)[0]
     needs: dict[Any, Any] = {key: get_dependencies(tasks, key) for key in tasks}
@@ -38,7 +43,7 @@ def compute_in_order(graph: Any, keys: Any, client: Any = None, progress: bool =
             if not uses[key]:
                 del carried[key]
 
-    chunks = sorted(_chunks(wanted, needs), key=lambda key: key[1:])
+    chunks = sorted(_chunks(wanted, needs), key=lambda key: _turn(key[1:], along))
     size = BATCH * (max(1, sum(client.nthreads().values())) if client else 1)
     with tqdm(
         total=len(chunks), unit="chunk", leave=False, disable=not progress or len(chunks) <= size
@@ -48,6 +53,12 @@ def compute_in_order(graph: Any, keys: Any, client: Any = None, progress: bool =
             bar.update(len(batch))
     advance(wanted)
     return _nested(keys, lambda key: carried[key].result() if client else carried[key])
+
+
+def _turn(index: tuple[int, ...], along: int | None) -> tuple[int, ...]:
+    if along is None or along >= len(index) - 2:
+        return index
+    return (*index[:along], *index[along + 1 : -2], index[along], *index[-2:])
 
 
 def _chunks(keys: Iterable[Any], needs: dict[Any, Any]) -> set[Any]:

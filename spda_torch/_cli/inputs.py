@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from spda_torch import _files as formats
+from spda_torch._cli import joint
 from spda_torch._files import Image, Options
 from spda_torch._files.binning import Binning
+from spda_torch._files.reader import Rank
 
 MAPS = ("mask", "exposure", "gain", "offset")
 """The flags that may name a file with a value for each pixel."""
@@ -20,7 +22,8 @@ _DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 def side_files(args: argparse.Namespace) -> dict[str, Path]:
     """Every file besides the inputs that is read, by its flag."""
-    return {name: value for name in (*MAPS, "dictionary") if isinstance(value := getattr(args, name), Path)}
+    names = (*MAPS, "dictionary", "psf")
+    return {name: value for name in names if isinstance(value := getattr(args, name), Path)}
 
 
 def reading_options(args: argparse.Namespace) -> Options:
@@ -44,7 +47,7 @@ def read_input(path: Path, args: argparse.Namespace, lazy: bool = False) -> Imag
 def settle_axes(image: Image, args: argparse.Namespace) -> Image:
     """`image` with the axes that the flags give it, where they overrule the file."""
     if not args.image_axes:
-        return image.with_channel_axis(args.channel_axis)
+        return joint.with_image_beside(image, args) or image.with_channel_axis(args.channel_axis)
     rows, columns = (image.find_axis(name, "--image-axes") for name in args.image_axes)
     if rows == columns:
         raise ValueError(f"--image-axes names axis {rows} twice: give the rows, then the columns")
@@ -54,8 +57,13 @@ def settle_axes(image: Image, args: argparse.Namespace) -> Image:
 def read_side_file(name: str, args: argparse.Namespace, lazy: bool = False) -> Image:
     """The image in the file that the flag `name` gives."""
     path, options = getattr(args, name), Options(decimal=_DECIMAL_MARKS.get(args.decimal))
+    select = getattr(args, f"{name}_select")
     try:
-        return formats.read(path, getattr(args, f"{name}_select"), options, lazy)
+        if name == "psf" and select is None:
+            with formats.contents(path, options) as images:
+                if sum(image.rank > Rank.ON_REQUEST for image in images) > 1:
+                    select = "psf"  # The file's main image, or its largest, is more likely the counts.
+        return formats.read(path, select, options, lazy)
     except ValueError as error:
         raise ValueError(f"--{name} {path}: {str(error).replace('--select', f'--{name}-select')}") from error
 

@@ -11,7 +11,7 @@ import numpy as np
 
 import spda_torch
 from spda_torch import _files as formats
-from spda_torch._cli import inputs, messages
+from spda_torch._cli import inputs, joint, messages, psf
 from spda_torch._cli.picture import draw_panels, preview_panels
 from spda_torch._cli.record import make_record
 from spda_torch._files import Image
@@ -46,6 +46,7 @@ class Outcome:
     summary: str = ""
     error: str | None = None
     warnings: list[str] = field(default_factory=list)
+    note: str | None = None
 
 
 def run_job(job: Job, args: argparse.Namespace, progress: bool = False, client: Any = None) -> Outcome:
@@ -53,18 +54,20 @@ def run_job(job: Job, args: argparse.Namespace, progress: bool = False, client: 
     outcome = Outcome()
     with _ONE_AT_A_TIME, messages.redirect_warnings(outcome.warnings.append):
         try:
-            outcome.summary = _denoise_file(job, args, progress, client)
+            image = inputs.read_input(job.source, args, job.lazy)
+            outcome.summary = _denoise_file(job, image, args, progress, client)
+            outcome.note = joint.suggestion(image, args)
         except Exception as error:  # Whatever is wrong with one file must not stop the rest.
             outcome.error = messages.describe(error)
     return outcome
 
 
-def _denoise_file(job: Job, args: argparse.Namespace, progress: bool, client: Any) -> str:
-    image = inputs.read_input(job.source, args, job.lazy)
+def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bool, client: Any) -> str:
     counts, maps = inputs.counts_and_maps(image, args)
     formats.check_output(job.output, args.dtype, image.with_planes(counts))
-    options = {
-        "channel_axis": 0 if counts.ndim > 2 else None,  # The axes are settled: no guessing at colour.
+    options: dict[str, Any] = {
+        **joint.axis_arguments(image, args),
+        **({"psf": psf.read_kernels(image, args)} if args.psf else {}),
         **maps,
         **{name: getattr(args, name) for name in ("dictionary", "device", "seed")},
     }
@@ -75,9 +78,11 @@ def _denoise_file(job: Job, args: argparse.Namespace, progress: bool, client: An
         if job.lazy:
             from spda_torch._cli import streaming  # Late, as it needs an extra.
 
-            with streaming.scheduled(client, progress):
-                streaming.check_values(counts, maps)
-                estimate = spda_torch.denoise(counts, args.preset, **options)
+            # Built first, as that reads nothing and finds what is wrong with the arguments.
+            estimate = spda_torch.denoise(counts, args.preset, **options)
+            along = streaming.stored_axis(image, joint.axis_in_file(image, args))
+            with streaming.scheduled(client, progress, along):
+                streaming.check_values(counts, maps, joint=along is not None)
                 formats.write(output, image.with_planes(estimate), make_record(job.source, args), args.dtype)
             if job.preview:  # From the store, so that no tile is denoised twice.
                 estimate = streaming.stored_planes(output, image)
@@ -90,7 +95,7 @@ def _denoise_file(job: Job, args: argparse.Namespace, progress: bool, client: An
             record = make_record(job.source, args, result)
             formats.write(output, image.with_planes(estimate), record, args.dtype)
         if job.preview:
-            picture = draw_panels(_preview(image, counts, estimate, maps))
+            picture = draw_panels(_preview(image, counts, estimate, maps, options.get("psf")))
             picture.save(stack.enter_context(atomic_write(job.preview, args.overwrite)))
     return summary
 
@@ -103,7 +108,9 @@ def _check_range(counts: np.ndarray, maps: dict[str, Any], dtype: str) -> None:
             formats.check_fits_in(dtype, float(means.min()), float(means.max()))
 
 
-def _preview(image: Image, counts: Any, estimate: Any, maps: dict[str, Any]) -> dict[str, np.ndarray]:
+def _preview(
+    image: Image, counts: Any, estimate: Any, maps: dict[str, Any], kernels: np.ndarray | None
+) -> dict[str, np.ndarray]:
     from spda_torch._cli import samples  # Late, as it imports torch.
 
     key = samples.middle(counts.shape, None if isinstance(counts, np.ndarray) else samples.SIDE)
@@ -115,13 +122,17 @@ def _preview(image: Image, counts: Any, estimate: Any, maps: dict[str, Any]) -> 
         )
     photons[~np.isfinite(photons)] = np.nan
     expected[~np.isfinite(expected)] = 0
+    seen = expected if kernels is None else psf.as_seen(expected, kernels)
     if part["mask"] is not None:
         photons[part["mask"]] = np.nan
     if part["exposure"] is not None:
-        expected = expected * np.nan_to_num(part["exposure"])
+        expected, seen = (values * np.nan_to_num(part["exposure"]) for values in (expected, seen))
         photons[~(part["exposure"] > 0)] = np.nan
     rows = slice(None, None, -1 if "fits" in image.native else 1)  # FITS starts at the bottom.
-    return preview_panels(photons[rows], expected[rows])
+    panels = preview_panels(photons[rows], expected[rows])
+    if kernels is not None:  # The counts can contradict only the scene as the detector saw it.
+        panels.update([preview_panels(photons[rows], seen[rows]).popitem()])
+    return panels
 
 
 def summarise(result: "Result") -> str:

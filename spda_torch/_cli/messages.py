@@ -1,4 +1,4 @@
-"""Everything the command prints: one line for each result, warning or error."""
+"""Everything the command prints: one line for each result, note, warning or error."""
 
 import re
 import sys
@@ -24,6 +24,10 @@ def _emit(text: str, stream: TextIO, indent: int = 0) -> None:
 
 def say(text: str, indent: int = 0) -> None:
     _emit(text, sys.stdout, indent)
+
+
+def note(text: str) -> None:
+    _emit(f"spda: note: {text}", sys.stderr)
 
 
 def warn(text: str) -> None:

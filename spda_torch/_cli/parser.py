@@ -106,6 +106,18 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add("-o", "--output", help="a file, or a folder (default: NAME_denoised.EXT beside each input)")
     _add_method(parser)
     add("--dictionary", type=flag_values.path, metavar="FILE", help="start from one made by train-dictionary")
+    add(
+        "--joint-axis",
+        metavar="N|NAME",
+        help="denoise the planes along this axis together: time, z, energy or colour, as spda info names it",
+    )
+    add(
+        "--psf",
+        type=flag_values.path,
+        metavar="FILE",
+        help="the point spread function, centred and in the image's pixels; the result is then unblurred",
+    )
+    add("--psf-select", metavar="NAME", help="as --select, for the PSF")
     _add_running(parser)
     _add_reading(parser)
     add = _add_units(parser)

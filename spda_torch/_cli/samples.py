@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._arrays.doubts import find_doubts
+from spda_torch._arrays.doubts import UNOBSERVED, find_doubts
 from spda_torch._arrays.images import Images, Reading
 from spda_torch._arrays.tiles import cover
 from spda_torch._arrays.units import Units
@@ -32,9 +32,18 @@ def cut(values: Any, shape: tuple[int, ...], key: Key) -> Any:
     return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
 
 
-def doubts(counts: Any, maps: dict[str, Any]) -> list[str]:
+def doubts(counts: Any, maps: dict[str, Any], joint: bool = False) -> list[str]:
     """What the library would warn of, in the middle of planes spread through `counts`. It may raise too."""
-    return find_doubts(_readings(counts, maps))
+    observed = []
+
+    def noted(reading: Reading) -> Reading:
+        observed.append(reading.exposure.any())
+        return reading
+
+    found = find_doubts(map(noted, _readings(counts, maps)))
+    # A cube's empty planes are filled in, as is the empty middle of a larger image.
+    empty = not (any if joint else all)(observed) and max(counts.shape[-2:]) <= SIDE
+    return [UNOBSERVED] * empty + found
 
 
 def _readings(counts: Any, maps: dict[str, Any]) -> Iterator[Reading]:

@@ -17,12 +17,12 @@ from spda_torch._files import Image, ome_zarr
 from spda_torch._files.errors import damaged
 
 
-def scheduled(client: Any, progress: bool) -> Any:
-    """A context in which Dask computes on the cluster of `client`, or else here."""
-    return dask.config.set(scheduler=partial(compute_in_order, client=client, progress=progress))
+def scheduled(client: Any, progress: bool, along: int | None = None) -> Any:
+    """A context in which Dask computes on the cluster of `client`, or else here. See `compute_in_order`."""
+    return dask.config.set(scheduler=partial(compute_in_order, client=client, progress=progress, along=along))
 
 
-def check_values(counts: Any, maps: dict[str, Any]) -> None:
+def check_values(counts: Any, maps: dict[str, Any], joint: bool) -> None:
     """Read every chunk once, which is quick beside the denoising that a bad one at the end would waste."""
     observed = ~da.isnan(counts)
     if maps["mask"] is not None:
@@ -42,8 +42,17 @@ def check_values(counts: Any, maps: dict[str, Any]) -> None:
             "holds negative values, which photon counts cannot: use the data before background subtraction, "
             "mask them or, for read noise, pass --gain and --offset"
         )
-    for doubt in samples.doubts(counts, maps):  # A cluster's workers warn only in their own logs.
+    for doubt in samples.doubts(counts, maps, joint):  # A cluster's workers warn only in their own logs.
         warnings.warn(doubt, stacklevel=2)
+
+
+def stored_axis(source: Image, axis: int | None) -> int | None:
+    """Where `axis` of `source` will be in the store."""
+    if axis is None or "ome_zarr" in source.native:
+        return axis
+    order = ome_zarr.conforming_order(source)
+    before = order[: order.index(axis)]  # Of these, one of length 1 may be left out, unless it is time.
+    return sum(source.data.shape[other] > 1 or source.letters[other] == "T" for other in before)
 
 
 def stored_planes(path: Path, source: Image) -> Any:

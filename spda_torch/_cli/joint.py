@@ -1,0 +1,69 @@
+"""`--joint-axis`: finding it among a file's axes, and suggesting it."""
+
+import argparse
+
+from spda_torch._files import Image
+
+_UNRELATED = "R"  # The positions of a stage show different things.
+_MAY_BE_SPACE = "QZYX"
+
+
+def with_image_beside(image: Image, args: argparse.Namespace) -> Image | None:
+    """`image` with other image axes, if --joint-axis is the number of one that it would have had.
+
+    They are the last two of the rest, as in the library: a spectrum image may be [rows, columns, energy].
+    """
+    wanted = getattr(args, "joint_axis", None)
+    if wanted is None or not wanted.strip().removeprefix("-").isdecimal():
+        return None
+    if args.channel_axis is not None:
+        image = image.with_channel_axis(args.channel_axis)
+    if (joint := image.find_axis(wanted, "--joint-axis")) not in image.image_axes:
+        return None
+    rest = [
+        axis
+        for axis, letter in enumerate(image.letters)
+        if axis != joint and letter in _MAY_BE_SPACE and image.data.shape[axis] > 1
+    ]
+    return image.taking_as_image(*rest[-2:]) if len(rest) >= 2 else None
+
+
+def axis_in_file(image: Image, args: argparse.Namespace) -> int | None:
+    if args.joint_axis is None:
+        return None
+    if (axis := image.find_axis(args.joint_axis, "--joint-axis")) in image.image_axes:
+        remedy = "name another, or choose other sides with --image-axes"
+        raise ValueError(
+            f"--joint-axis {args.joint_axis} is a side of the image: "
+            + (remedy if image.data.ndim > 2 else "leave it out, as the file holds one plane")
+        )
+    return axis
+
+
+def axis_arguments(image: Image, args: argparse.Namespace) -> dict[str, int | None]:
+    """The library's arguments that say what the axes of `image.planes()` are."""
+    leading, joint = _leading(image), axis_in_file(image, args)
+    # Any independent axis serves as that of channels. The axes are settled, so nothing is to be guessed.
+    channel = next((place for place, axis in enumerate(leading) if axis != joint), None)
+    return {"channel_axis": channel} | ({} if joint is None else {"joint_axis": leading.index(joint)})
+
+
+def suggestion(image: Image, args: argparse.Namespace) -> str | None:
+    """Say that --joint-axis may help, if it was not given and `image` has an axis for it."""
+    shape = image.data.shape
+    axes = [axis for axis in _leading(image) if shape[axis] > 1 and image.letters[axis] not in _UNRELATED]
+    if args.joint_axis is not None or not axes:
+        return None
+    names = [name.lower() for name in image.names]
+    flags = [
+        image.names[axis] if names[axis].isalpha() and names.count(names[axis]) == 1 else str(axis)
+        for axis in sorted(axes, key=lambda axis: -shape[axis])
+    ]
+    return (
+        "each plane was denoised alone; if they show related scenes, "
+        f"{' or '.join(f'--joint-axis {flag}' for flag in flags)} may help, by denoising them together"
+    )
+
+
+def _leading(image: Image) -> list[int]:
+    return [axis for axis in range(image.data.ndim) if axis not in image.image_axes]
