@@ -92,6 +92,8 @@ class Through:
 
     def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
         planes, root = len(rate), cube.levels.sqrt()
+        if self.length and planes <= self.rank:
+            return rate  # the step through all the planes does the same
         length = min(self.length or planes, planes)
         noisy, variance = _noisy(cube, rate)
         noisy, variance, pilot = noisy * root, variance * cube.levels, rate * root

@@ -6,12 +6,18 @@ import torch
 from torch import Tensor
 
 from ..._numerics.resampling import blur, local_maximum, ramp
+from ..auto.weights import memberships
 from .cube import Cube, blur_cube, smooth_ratio
 
 _NEIGHBOURS = 3  # planes on each side, whose median says what a place usually shows
-_CORE, _SURROUNDINGS = 1.5, 5.0  # pixels
-_LEAST_DEVIATIONS, _LEAST_CONTRAST = 5.5, 1.7  # of a transient, over what is usual
-_LEAST_COMPACTNESS = 2.2  # its excess over that of its surroundings; the edge of a wide area has less
+_WIDTHS = (1.5, 3.0)  # pixels, at which transients are sought
+_SURROUNDINGS = 4.0  # times as wide
+_ITERATIONS = 3
+_LEAST_DEVIATIONS, _LEAST_CONTRAST = 7.0, 1.5  # of a transient, over what is usual
+_LEAST_LOCAL_DEVIATIONS = 5.0  # over its own plane
+_MEDIAN_VARIANCE = 0.25  # of that median, in variances of one plane
+_LEAST_COMPACTNESS = 2.8  # its excess over that of its surroundings; the edge of a wide area has less
+_CLASS_WIDTHS, _CLASS_PRIOR = (2.0, 1.0), 30.0  # the blur that classes voxels; photons that lean to no change
 _MISFIT_WIDTHS = ((6.0, 0.0), (4.0, 3.0), (2.5, 0.0), (1.2, 0.0))  # across the planes, and along the axis
 _MISFIT_VARIANCES = (14.0, 32.0)  # squared significance, for none and for all of a misfit to be made up
 
@@ -21,30 +27,46 @@ def set_transients_aside(cube: Cube) -> tuple[Tensor, Tensor]:
 
     Flashes, fast spots and narrow lines in one place would otherwise be spread over the planes around.
     """
-    counts, planes = cube.counts, len(cube.counts)
-    if planes < 2 * _NEIGHBOURS - 1:
-        return counts, torch.zeros_like(counts)
-    weights = cube.weights.expand_as(counts)
-    local = smooth_ratio(counts, weights, _CORE, 0)
+    lasting, brief = cube.counts, torch.zeros_like(cube.counts)
+    exposure = torch.ones_like(brief) if cube.exposure is None else cube.exposure
+    for width in _WIDTHS if len(lasting) >= 2 * _NEIGHBOURS - 1 else ():
+        usual, found = _find_transients(cube._replace(counts=lasting), width)
+        if found.any():
+            aperture = blur(local_maximum(found.to(usual.dtype), round(1.5 * width)), width / 2)
+            excess = aperture * (blur(lasting, width) - usual).clamp_min(0)
+            for _ in range(_ITERATIONS):  # of expectation-maximisation, which undo that blur
+                own = lasting.clamp_min(0) * excess / (usual + excess + 1e-9)
+                excess = blur(own, 0.4 * width)
+            lasting, brief = lasting - own, brief + excess / blur(exposure, 0.4 * width).clamp_min(1e-3)
+    return lasting, brief
+
+
+def _find_transients(cube: Cube, width: float) -> tuple[Tensor, Tensor]:
+    """Return the counts that the planes nearby would suggest, and where far more lie within `width`."""
+    counts, planes, weights = cube.counts, len(cube.counts), cube.weights.expand_as(cube.counts)
     places = torch.arange(planes, device=counts.device)[:, None]
     places = (places + torch.arange(-_NEIGHBOURS, _NEIGHBOURS + 1, device=counts.device)).abs()
     places = planes - 1 - (places - planes + 1).abs()
-    usual = weights * local.movedim(0, -1)[..., places].sort().values[..., _NEIGHBOURS].movedim(-1, 0)
-    now = weights * local
-    found = (_deviations(now, usual, 4 * math.pi * _CORE**2) > _LEAST_DEVIATIONS) & (
-        now > _LEAST_CONTRAST * usual
-    )
-    if not found.any():
-        return counts, torch.zeros_like(counts)
-    found &= now - usual > _LEAST_COMPACTNESS * blur(now - usual, _SURROUNDINGS)
-    aperture = blur(local_maximum(found.to(counts.dtype), 2), 0.7)
-    brief = aperture * counts * (1 - (usual + 1e-9) / (now + 1e-9)).clamp_min(0)
-    exposure = torch.ones_like(counts) if cube.exposure is None else cube.exposure
-    return counts - brief, blur(brief, 0.6) / blur(exposure, 0.6).clamp_min(1e-3)
+
+    def median(values: Tensor) -> Tensor:
+        return values.movedim(0, -1)[..., places].sort().values[..., _NEIGHBOURS].movedim(-1, 0)
+
+    local = smooth_ratio(counts, weights, width, 0)
+    now, usual = weights * local, weights * median(local)
+    pixels = 4 * math.pi * width**2 * _independent(counts, width, 0)
+    # Beside fainter planes, as at an emission line, what is usual is known less well.
+    doubt = (1 + _MEDIAN_VARIANCE * cube.levels / median(cube.levels)).sqrt()
+    found = (_deviations(now, usual, pixels) > _LEAST_DEVIATIONS * doubt) & (now > _LEAST_CONTRAST * usual)
+    if found.any():
+        around = usual + blur(now - usual, _SURROUNDINGS * width).clamp_min(0)
+        found &= now - usual > _LEAST_COMPACTNESS * (around - usual)
+        found &= _deviations(now, around, pixels) > _LEAST_LOCAL_DEVIATIONS
+    return usual, found
 
 
 def restore_changes(cube: Cube, rate: Tensor) -> Tensor:
     """Correct `rate` wherever a plane, or a few, plainly show something else."""
+    rate = _restore_differences(cube, rate)
     for across, along in _MISFIT_WIDTHS:
         counted, expected = (
             blur_cube(c, across, along).clamp_min(0) for c in (cube.counts, cube.expected(rate))
@@ -61,6 +83,19 @@ def restore_changes(cube: Cube, rate: Tensor) -> Tensor:
             share = blur(local_maximum(share, round(across)), across / 2)
             rate = rate * (1 + share * ((counted * voxels + 0.5) / (expected * voxels + 0.5) - 1))
     return rate
+
+
+def _restore_differences(cube: Cube, rate: Tensor) -> Tensor:
+    """Undo the pull of each place's profile towards the common one, which all smoothing has.
+
+    Voxels are classed by how far they lie above or below the sum of the planes, and each class is given
+    the photons that were counted in it.
+    """
+    smooth = blur_cube(rate, *_CLASS_WIDTHS)
+    relative = smooth / ((smooth * cube.levels).sum(0) / cube.levels.sum()).clamp_min(1e-12)
+    classes = memberships((4 * relative[None]).square())[0].flatten(1)  # by factors of two, from 1/16 to 4
+    sums = classes @ torch.stack([cube.counts, cube.expected(rate)], -1).view(-1, 2) + _CLASS_PRIOR
+    return rate * ((sums[:, 0] / sums[:, 1]).clamp_min(0) @ classes).view_as(rate)
 
 
 def _deviations(counted: Tensor, expected: Tensor, voxels: Tensor | float) -> Tensor:

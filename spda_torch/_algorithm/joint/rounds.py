@@ -39,7 +39,7 @@ def _through(step: WienerStep) -> tuple[Candidate, ...]:
 
 
 # A fitted module stores its weights by these places, so a change here needs a migration of its state.
-_QUICK: Rounds = (_SMOOTH, _through(_WIDE), _through(_NARROW), (Across(_NEAR),))
+_QUICK: Rounds = (_SMOOTH, _through(_WIDE), _through(_NARROW))
 _THOROUGH: Rounds = (
     _SMOOTH,
     _through(_WIDE),
@@ -53,12 +53,16 @@ _THOROUGH: Rounds = (
 class Trial:
     """The rounds as they go without the `held_out` photons of `cube`, which can then judge them."""
 
-    def __init__(self, cube: Cube, held_out: Tensor, seed: int) -> None:
+    def __init__(
+        self, cube: Cube, held_out: Tensor, settings: Settings | AutoSettings, atoms: Tensor | None, seed: int
+    ) -> None:
         self._cube = Cube(cube.counts - held_out, cube.exposure, cube.levels * (1 - 1 / FOLDS))
         self._held_out, self._exposure = FOLDS * held_out[:, None], cube.weights.expand_as(held_out)
         self._bands = _bands(self._cube)
-        # Only weights come of this, so the quickest preset will do.
-        self.rate = _sum_of_planes(self._cube, PRESETS["fast"], None, seed)
+        # A thorough run denoises the sum again with all the photons, so here the quickest preset will do.
+        self.rate = _sum_of_planes(
+            self._cube, PRESETS["fast"] if _thorough(settings) else settings, atoms, seed
+        )
 
     def play(self, offered: tuple[Candidate, ...], weights: Tensor | None, first: bool) -> Tensor:
         """Go through a round, and return its `weights`: those given, or else the best."""
@@ -80,8 +84,12 @@ def improve(
     recipe: dict[str, Tensor] | None,
 ) -> tuple[Tensor, dict[str, float], dict[str, Tensor]]:
     """Return the rate of `cube`, the first round's shares, and the weights that `trial` or `recipe` gave."""
-    rounds = _THOROUGH if isinstance(settings, AutoSettings) and settings.rerun else _QUICK
-    rate, bands = _sum_of_planes(cube, settings, atoms, options.seed), _bands(cube)
+    rounds, bands = _THOROUGH if _thorough(settings) else _QUICK, _bands(cube)
+    rate = (
+        trial.rate
+        if trial and not _thorough(settings)
+        else _sum_of_planes(cube, settings, atoms, options.seed)
+    )
     options.advance(_SUM_SHARE)
     learnt, scales = {}, dict[str, float]()
     for number, offered in enumerate(rounds):
@@ -111,6 +119,11 @@ def each_alone(
     scale = mean_rate(exposure, (exposure > 0).to(exposure.dtype))
     estimate, fits, _ = restore(counts, exposure / scale, settings, atoms, options)
     return estimate / scale, fits
+
+
+def _thorough(settings: Settings | AutoSettings) -> bool:
+    """Say whether to spend more on a cube, as `settings` that rerun their scales do on an image."""
+    return isinstance(settings, AutoSettings) and settings.rerun
 
 
 def _sum_of_planes(cube: Cube, settings: Settings | AutoSettings, atoms: Tensor | None, seed: int) -> Tensor:

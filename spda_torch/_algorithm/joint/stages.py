@@ -106,11 +106,8 @@ class _Run:
         lasting, brief = set_transients_aside(whole)
         cube, trial = Cube.of(lasting, whole.exposure), None
         if recipe is None or options.psf is not None:
-            trial = Trial(
-                cube,
-                drift.align(fold) * torch.where(whole.counts > 0, lasting / whole.counts, 1),
-                options.seed,
-            )
+            held_out = drift.align(fold) * torch.where(whole.counts > 0, lasting / whole.counts, 1)
+            trial = Trial(cube, held_out, self._settings, self._atoms, options.seed)
         rate, scales, learnt = improve(cube, trial, self._settings, self._atoms, options, recipe)
         estimate = drift.undo(restore_changes(cube, rate) * cube.levels + brief)
         if trial is None:
