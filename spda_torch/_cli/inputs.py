@@ -98,4 +98,5 @@ def _fitted(name: str, args: argparse.Namespace, image: Image, counts: np.ndarra
             f"--{name} has shape {found.data.shape}: it must be {counts.shape[-2:]}, or match the whole input"
         ) from None
     # The library spreads a map over a Dask array itself, without holding the whole of it.
-    return values if lazy else np.broadcast_to(values, counts.shape)
+    # It gets every axis, so that none is taken for another.
+    return values[(None,) * (counts.ndim - values.ndim)] if lazy else np.broadcast_to(values, counts.shape)

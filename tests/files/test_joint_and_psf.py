@@ -150,3 +150,18 @@ def test_the_command_gives_what_the_library_gives(spda, cube, name):
     assert (run.status, run.err) == (0, [])
     expected = spda_torch.denoise(cube[:, 0], "fast", joint_axis=0, psf=kernels)
     np.testing.assert_allclose(formats.read(Path(f"b{name}")).data.squeeze(), expected, rtol=1e-4)
+
+
+def test_a_map_for_each_channel_of_a_store_is_not_taken_for_one_for_each_frame(spda, cube, monkeypatch):
+    def per_exposure(photons, exposure, *_):
+        return photons if exposure is None else photons / exposure, [], None
+
+    monkeypatch.setattr("spda_torch._arrays.solvers.restore_jointly", per_exposure)
+    exposure = np.array([1.0, 4])[:, None, None] * np.ones((11, 13))
+    formats.write(Path("a.ome.zarr"), Image(cube[:2], "TCYX"), {})
+    np.save("exposure.npy", exposure)
+    run = spda(
+        "denoise", "a.ome.zarr", "-o", "b.ome.zarr", "--joint-axis", "time", "--exposure", "exposure.npy"
+    )
+    assert run.status == 0
+    np.testing.assert_allclose(formats.read(Path("b.ome.zarr")).data, cube[:2] / exposure, rtol=1e-6)

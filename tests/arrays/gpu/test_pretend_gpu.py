@@ -127,3 +127,19 @@ def test_a_stack_that_runs_out_of_memory_is_finished_in_smaller_batches(pretend_
         result = denoise_detailed(stack, cheap)
     assert_allclose(result.estimate, expected, rtol=1e-3)
     assert [region[0] for region in result.regions] == list(range(5))
+
+
+def test_a_cube_that_runs_out_of_memory_is_tried_again_whole(pretend_gpus, monkeypatch):
+    shapes = []
+
+    def restore_jointly(photons, *_):
+        shapes.append(tuple(photons.shape))
+        if len(shapes) == 1:
+            raise torch.cuda.OutOfMemoryError
+        return photons, [], None
+
+    monkeypatch.setattr("spda_torch._arrays.solvers.restore_jointly", restore_jointly)
+    with pretend_gpus():
+        estimate = denoise(np.stack([CUBE, CUBE[::-1]]), joint_axis=1)
+    assert_allclose(estimate, [CUBE, CUBE[::-1]])
+    assert shapes == [CUBE.shape] * 3
