@@ -39,6 +39,9 @@ _FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades al
 LISTENER: ContextVar[Callable[[float], None]] = ContextVar("listener", default=lambda share: None)
 """Told each further share of this thread's work, when no bar is drawn. It may raise to cancel the work."""
 
+KEEP_RUNS: ContextVar[bool] = ContextVar("keep_runs", default=True)
+"""Whether this thread's fits keep their dictionaries, which for thousands of planes outweigh the image."""
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -120,6 +123,7 @@ def denoise_tiles(
                     rate *= _flux_correction(flux, float((weights * photons.exposure * seen).sum()))
                 arranged[layer.key] += _finite(weight * weights * photons.to_units(rate), images.dtype)
                 if tile_fits is not None and fit is not None and photons.exposure.any():
+                    fit = fit if KEEP_RUNS.get() else replace(fit, runs={})
                     tile_fits.append(TileFit(layer, fit, float(weight * flux)))
     return estimate, empty
 

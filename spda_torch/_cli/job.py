@@ -90,6 +90,9 @@ def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bo
         else:
             _check_range(counts, maps, args.dtype)
             formats.rehearse(output, image.with_planes(counts), make_record(job.source, args), args.dtype)
+            from spda_torch._arrays.engine import KEEP_RUNS  # Late, as it imports torch.
+
+            stack.callback(KEEP_RUNS.reset, KEEP_RUNS.set(False))  # Only the summary is used.
             result = spda_torch.denoise_detailed(counts, args.preset, **options, progress=progress)
             estimate, summary = np.asarray(result.estimate), summarise(result)
             record = make_record(job.source, args, result)

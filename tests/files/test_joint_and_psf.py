@@ -165,3 +165,13 @@ def test_a_map_for_each_channel_of_a_store_is_not_taken_for_one_for_each_frame(s
     )
     assert run.status == 0
     np.testing.assert_allclose(formats.read(Path("b.ome.zarr")).data, cube[:2] / exposure, rtol=1e-6)
+
+
+def test_the_command_holds_no_dictionary_for_each_plane_and_the_library_still_does(spda, cube, monkeypatch):
+    results = []
+    monkeypatch.setattr(job, "summarise", lambda result: results.append(result) or "")
+    np.save("a.npy", cube[0])
+    assert spda("denoise", "a.npy", "--preset", "fast").status == 0
+    detailed = spda_torch.denoise_detailed(cube[0], "fast")
+    assert results[0].scales == detailed.scales
+    assert [any(fit.runs for fit in result.fits) for result in (results[0], detailed)] == [False, True]
