@@ -1,8 +1,10 @@
 """`--joint-axis`: finding it among a file's axes, and suggesting it."""
 
 import argparse
+from contextlib import suppress
 
 from spda_torch._files import Image
+from spda_torch._files.axes import KINDS
 
 _UNRELATED = "R"  # The positions of a stage show different things.
 _MAY_BE_SPACE = "QZYX"
@@ -54,15 +56,20 @@ def suggestion(image: Image, args: argparse.Namespace) -> str | None:
     axes = [axis for axis in _leading(image) if shape[axis] > 1 and image.letters[axis] not in _UNRELATED]
     if args.joint_axis is not None or not axes:
         return None
-    names = [name.lower() for name in image.names]
-    flags = [
-        image.names[axis] if names[axis].isalpha() and names.count(names[axis]) == 1 else str(axis)
-        for axis in sorted(axes, key=lambda axis: -shape[axis])
-    ]
+    flags = [_flag_value(image, axis) for axis in sorted(axes, key=lambda axis: -shape[axis])]
     return (
         "each plane was denoised alone; if they show related scenes, "
         f"{' or '.join(f'--joint-axis {flag}' for flag in flags)} may help, by denoising them together"
     )
+
+
+def _flag_value(image: Image, axis: int) -> str:
+    """The plainest way to name `axis` that needs no quotes: its name, else its kind, else its number."""
+    for name in filter(str.isalpha, (image.names[axis], KINDS.get(image.letters[axis], ""))):
+        with suppress(ValueError):  # Several axes have that name.
+            if image.find_axis(name, "--joint-axis") == axis:
+                return name
+    return str(axis)
 
 
 def _leading(image: Image) -> list[int]:

@@ -148,7 +148,8 @@ def test_an_energy_range_keeps_the_grid(spda, calls, chandra, photons, energy):
     ],
 )
 def test_energy_bins_make_a_cube_that_states_its_bands(spda, calls, chandra, photons, flags, edges, centres):
-    assert spda("denoise", "a.fits", "--bin", 4, *flags.split()).err == []
+    (note,) = spda("denoise", "a.fits", "--bin", 4, *flags.split()).err
+    assert "--joint-axis E" in note
     np.testing.assert_array_equal(calls[0].counts.sum((1, 2)), np.histogram(photons[2], edges)[0])
     bands, header = fits.getdata("a_denoised.fits", "EBOUNDS"), fits.getheader("a_denoised.fits")
     np.testing.assert_allclose([bands["E_MIN"], bands["E_MAX"]], [edges[:-1], edges[1:]])

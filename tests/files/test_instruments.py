@@ -43,7 +43,8 @@ SPECTRUM_IMAGE = [("y", 3.0, "nm", True), ("x", 2.0, "nm", True), ("X-ray energy
 def test_a_spectrum_image_keeps_its_axes(spda, calls, cube, suffix, result):
     plugin = pytest.importorskip(f"rsciio.{suffix}")
     plugin.file_writer(f"a.{suffix}", signal(np.moveaxis(cube, 0, -1), SPECTRUM_IMAGE))
-    assert spda("denoise", f"a.{suffix}").err == []
+    (note,) = spda("denoise", f"a.{suffix}").err
+    assert "--joint-axis energy may help" in note
     np.testing.assert_array_equal(calls[0].counts, cube, strict=True)
     image = read(result)
     np.testing.assert_array_equal(image.planes(), cube + np.arange(11)[:, None])
@@ -61,7 +62,7 @@ def test_the_image_of_a_4d_scan_is_its_pattern_unless_asked(spda, calls, cube):
         "a.hspy", signal(scan, [*SPECTRUM_IMAGE[:2], *((name, 0.1, "1/nm", False) for name in ("qy", "qx"))])
     )
     assert "coordinates along y and x and qy and qx" in spda("denoise", "a.hspy", "-o", "a.tif").err[0]
-    assert spda("denoise", "a.hspy", "--image-axes", "y,x").err == []
+    assert spda("denoise", "a.hspy", "--image-axes", "y,x", "-q").err == []
     assert [call.counts.shape for call in calls] == [(6, 5, 11, 13), (11, 13, 6, 5)]
 
 
@@ -85,7 +86,7 @@ def test_czi_scenes_channels_and_the_gaps_of_a_mosaic(spda, calls, cube):
         file.write_metadata(channel_names={0: "DAPI", 1: "GFP"}, scale_x=1e-7, scale_y=2e-7, scale_z=1e-6)
     planes = read("a.czi", "1").planes()
     assert np.isnan(planes).all((0, 1, 2)).nonzero()[0].tolist() == [13, 14]
-    assert spda("denoise", "a.czi", "--select", 0).err == []
+    assert spda("denoise", "a.czi", "--select", 0, "-q").err == []
     np.testing.assert_array_equal(calls[0].counts, cube[:4].reshape(2, 2, 11, 13))
     image = read("a_denoised.ome.tif")
     assert (image.axes, image.channels) == ("CZYX", ("DAPI", "GFP"))
