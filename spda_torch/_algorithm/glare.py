@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from .._numerics.resampling import blur, local_maximum, match_flux
+from .auto.folds import Folds
 from .outliers import GLARE_COUNTS, glare_level
+from .psf.trials import Trials, attach, attached
 from .scene import Outcome, Scene, by_kind
 from .spda.scale import Options
 
@@ -61,14 +63,26 @@ def around_glare(
         if kind == _EXTENDED:
             quiet = replace(options, advance=lambda share: None)
             inner = around_glare(method, whole, quiet, _recipe_for_glare(recipe), glare)
+        elif trials := attached(outer.fits):
+            inner = inner._replace(fits=attach(outer.fits, _with_counts(trials, whole, glare, options.seed)))
         # Where a slope runs up into the glare, the pixels left out were those that happened to be high.
         height = outer.estimate * whole.exposed / (_FOOT * levels[images])
         fade = (3 * height - 1).clamp(0, 1) * (8 * blur(glare.to(counts.dtype), _FOOT_WIDTH)).clamp_max(1)
         estimate = torch.lerp(outer.estimate, inner.estimate, fade.masked_fill(glare, 1))
-        return Outcome(estimate, inner.fits, outer.recipe | {_PREFIX + k: v for k, v in inner.recipe.items()})
+        learnt = outer.recipe | {_PREFIX + k: v for k, v in inner.recipe.items()}
+        return Outcome(estimate, inner.fits, learnt)
 
     fierce, extended = (counts >= _FIERCE * levels).flatten(1).any(1), glares.sum((1, 2)) >= _EXTENDED_PIXELS
     return by_kind(torch.maximum(_SMALL * fierce, _EXTENDED * extended), options, solve)
+
+
+def _with_counts(trials: Trials, scene: Scene, glare: Tensor, seed: int) -> Trials:
+    """Complete `trials` that lack the `glare`, whose counts are their own estimate."""
+    folds = Folds.deal(scene, trials.held_out.shape[1], seed)
+    rates = folds.rescale * folds.training / scene.exposed[:, None].clamp_min(1e-6)
+    return Trials(
+        rates.where(glare[:, None], trials.estimates), folds.held_out.where(glare[:, None], trials.held_out)
+    )
 
 
 def _recipe_for_glare(recipe: dict[str, Tensor] | None) -> dict[str, Tensor] | None:

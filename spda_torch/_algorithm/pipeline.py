@@ -13,7 +13,8 @@ from torch import Tensor
 from .._numerics.resampling import typical_rate
 from .auto import stages
 from .glare import around_glare
-from .psf.sharpening import deconvolve
+from .psf.sharpening import is_sharp
+from .psf.stage import unblur
 from .results import Fit, Recipe
 from .scene import Outcome, Scene, by_kind
 from .settings import AutoSettings, Settings
@@ -43,24 +44,31 @@ def restore(
     Only `AutoSettings` take atoms of another size than their patches.
     With ``options.shared`` the images are learnt from together, and the recipe that is returned is theirs.
     Given a `recipe` that came from the same `settings`, nothing is learnt or chosen.
+    With ``options.psf`` the estimate is of the scene, before it was blurred.
     """
     tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
+    psf = None if options.psf is None else options.psf.expand(len(photons), -1, -1)
 
-    def solve(images: Tensor, faint: int, options: Options) -> Outcome:
+    def solve(images: Tensor, kind: int, options: Options) -> Outcome:
         counts, exposed = photons[images], None if exposure is None else exposure[images]
+        blurred, faint = divmod(kind, 2)
         if isinstance(settings, Settings):
-            method, fit_sources = partial(_one_scale, settings, atoms), False
+            method, fit_sources, refine = partial(_one_scale, settings, atoms), False, False
         else:
             chosen = settings.faint if settings.faint and faint else settings
-            method, fit_sources = partial(stages.estimate, chosen, atoms), chosen.sources
-        scene = Scene.of(counts, exposed, fit_sources)
-        background, fits, learnt = around_glare(method, scene, options, tensors)
-        return Outcome(scene.complete(background, counts), fits, learnt | {"faint": counts.new_tensor(faint)})
+            method = partial(stages.estimate, chosen, atoms)
+            fit_sources, refine = chosen.sources, len(chosen.filters) > 1  # too dear beside one chain
+        scene = Scene.of(counts, exposed, fit_sources, psf[images] if psf is not None and blurred else None)
+        outcome = around_glare(method, scene, options, tensors)
+        if blurred:
+            outcome = unblur(scene, outcome, counts, options, tensors, refine)
+        else:
+            outcome = outcome._replace(estimate=scene.complete(outcome.estimate, counts))
+        return outcome._replace(recipe=outcome.recipe | {"faint": counts.new_tensor(faint)})
 
-    estimate, fits, learnt = by_kind(_faint(photons, settings, options, tensors), options, solve)
-    if options.psf is not None:
-        estimate = deconvolve(estimate, exposure, options.psf)
-    return estimate, fits, Recipe(learnt)
+    kinds = _faint(photons, settings, options, tensors).long()
+    outcome = by_kind(kinds if psf is None else kinds + 2 * ~is_sharp(psf), options, solve)
+    return outcome.estimate, outcome.fits, Recipe(outcome.recipe)
 
 
 def _faint(

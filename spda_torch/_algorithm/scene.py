@@ -10,6 +10,7 @@ from .._numerics.resampling import blur, local_rate, scale_to_flux
 from .auto.sources import Sources, add_sources, find_sources
 from .holes import fill_holes
 from .outliers import find_spikes
+from .psf.stars import find_stars, spread_like_stars
 from .results import Fit
 from .spda.scale import Options
 
@@ -24,14 +25,22 @@ class Scene(NamedTuple):
     counts: Tensor  # with each spike replaced by the level around it
     exposure: Tensor | None
     sources: Sources | None
+    psf: Tensor | None = None  # [images, rows, columns], if the estimate is to be sharpened
 
     @classmethod
-    def of(cls, photons: Tensor, exposure: Tensor | None, fit_sources: bool) -> "Scene":
+    def of(
+        cls, photons: Tensor, exposure: Tensor | None, fit_sources: bool, psf: Tensor | None = None
+    ) -> "Scene":
         spikes = find_spikes(photons, exposure)
+        if psf is not None and spikes.any():
+            spikes &= ~spread_like_stars(photons, psf)
         if spikes.any():
             exposed = torch.ones_like(photons) if exposure is None else exposure
             photons = photons.where(~spikes, exposed * local_rate(photons * ~spikes, exposed * ~spikes, 1.0))
-        return cls(photons, exposure, find_sources(photons, exposure) if fit_sources else None)
+        if not fit_sources:
+            return cls(photons, exposure, None, psf)
+        sources = find_sources(photons, exposure) if psf is None else find_stars(photons, exposure, psf)
+        return cls(photons, exposure, sources, psf)
 
     @property
     def exposed(self) -> Tensor:
@@ -47,7 +56,7 @@ class Scene(NamedTuple):
         """Keep the `images` [some]."""
         exposure = None if self.exposure is None else self.exposure[images]
         sources = None if self.sources is None else Sources(*(field[images] for field in self.sources))
-        return Scene(self.counts[images], exposure, sources)
+        return Scene(self.counts[images], exposure, sources, None if self.psf is None else self.psf[images])
 
     def without(self, pixels: Tensor) -> "Scene":
         """Take the `pixels` that are True as missing."""

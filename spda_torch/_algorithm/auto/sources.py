@@ -30,15 +30,16 @@ class Sources(NamedTuple):
     background_share: Tensor  # of each pixel's photons
     aperture: Tensor  # 1 on a source, falling to 0 around it
     number: Tensor
+    unblurred: Tensor  # the sources before a known PSF spread them, and otherwise their `rate`
 
 
-class _Windows:
+class Windows:
     """Square windows around the pixels `places` [sources, 3] of images shaped as `like`."""
 
-    def __init__(self, places: Tensor, like: Tensor) -> None:
+    def __init__(self, places: Tensor, like: Tensor, radius: int = _RADIUS) -> None:
         self._like = like
         _, height, width = like.shape
-        steps = torch.arange(-_RADIUS, _RADIUS + 1, device=like.device)
+        steps = torch.arange(-radius, radius + 1, device=like.device)
         rows, columns = places[:, 1, None, None] + steps[:, None], places[:, 2, None, None] + steps
         self._inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
         self._pixels = ((places[:, 0, None, None] * height + rows) * width + columns) * self._inside
@@ -47,9 +48,9 @@ class _Windows:
         return images.flatten()[self._pixels] * self._inside
 
     def paste(self, windows: Tensor) -> Tensor:
-        total = self._like.new_zeros(self._like.numel())
-        accumulate(total, self._pixels.flatten(), (windows * self._inside).flatten())
-        return total.view_as(self._like)
+        sums = self._like.new_zeros(self._like.numel())
+        accumulate(sums, self._pixels.flatten(), (windows * self._inside).flatten())
+        return sums.view_as(self._like)
 
 
 class _Gaussians(NamedTuple):
@@ -80,19 +81,21 @@ def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
     while True:
         if not len(places):
             return None
-        windows = _Windows(places, counts)
+        windows = Windows(places, counts)
         seen, exposed = windows.cut(counts), windows.cut(exposure)
         fit = _fit(windows, seen, exposed)
-        accepted = _plausible(fit, seen, exposed) & ~_crowded(fit, places, counts)
+        accepted = _plausible(fit, seen, exposed) & ~crowded(fit.peak, fit.background, places, counts)
         if accepted.all():
             break
         places = places[accepted]
     aperture = (torch.clamp(4 * fit.width + 2, max=_RADIUS + 0.5) - fit.distance).div(2).clamp(0, 1)
+    rate = windows.paste(fit.rate)
     return Sources(
-        windows.paste(fit.rate),
+        rate,
         1 / (1 + windows.paste(fit.rate / fit.background)),
         windows.paste(aperture).clamp_max(1),
         torch.bincount(places[:, 0], minlength=len(counts)),
+        rate,
     )
 
 
@@ -126,57 +129,58 @@ def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
     return ((place[:, 0] == own) & (highest[:, 0] > 3.5)).nonzero()
 
 
-def _total(windows: Tensor) -> Tensor:
+def total(windows: Tensor) -> Tensor:
+    """Sum each of the `windows`: [sources, 1, 1]."""
     return windows.sum((1, 2), keepdim=True, dtype=torch.float64).to(windows.dtype)
 
 
-def _fit(windows: _Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
+def _fit(windows: Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
     """Fit all sources together by expectation-maximisation, each on a level of its own."""
     x = torch.arange(-_RADIUS, _RADIUS + 1, device=seen.device, dtype=seen.dtype)
-    y, area = x[:, None], _total(exposed).clamp_min(1e-6)
-    background = (0.5 * _total(seen) + 0.1) / area
+    y, area = x[:, None], total(exposed).clamp_min(1e-6)
+    background = (0.5 * total(seen) + 0.1) / area
     row = column = torch.zeros_like(background)
-    width, flux = torch.full_like(background, 1.2), 0.5 * _total(seen)
+    width, flux = torch.full_like(background, 1.2), 0.5 * total(seen)
     for _ in range(_ITERATIONS):
         squared = (y - row).square() + (x - column).square()
         shape = torch.exp((squared / (-2 * width.square())).clamp_min(-40))
-        shape = shape / _total(shape)
-        rate = shape * flux / _total(shape * exposed).clamp_min(1e-3)
+        shape = shape / total(shape)
+        rate = shape * flux / total(shape * exposed).clamp_min(1e-3)
         others = (windows.cut(windows.paste(rate)) - rate).clamp_min(0)
         ratio = seen / (rate + others + background)
         # Pixels that are missing, or outside the image, are taken to hold what the model expects.
-        own = rate * (ratio + _total(shape * exposed) * (exposed == 0))
-        flux, weight = _total(rate * ratio), _total(own).clamp_min(1e-6)
-        row, column = ((_total(own * axis) / weight).clamp(-2, 2) for axis in (y, x))
-        width = (_total(own * squared) / (2 * weight)).sqrt().clamp(_WIDTHS[0], 2 * _WIDTHS[1])
-        background = (_total(background * ratio) + 0.1) / area
+        own = rate * (ratio + total(shape * exposed) * (exposed == 0))
+        flux, weight = total(rate * ratio), total(own).clamp_min(1e-6)
+        row, column = ((total(own * axis) / weight).clamp(-2, 2) for axis in (y, x))
+        width = (total(own * squared) / (2 * weight)).sqrt().clamp(_WIDTHS[0], 2 * _WIDTHS[1])
+        background = (total(background * ratio) + 0.1) / area
     return _Gaussians(rate, others, background, width, y - row, x - column)
 
 
 def _plausible(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
     """Say which fits [sources] are compact and significant, and leave little unexplained around them."""
     expected = exposed * (fit.rate + fit.others + fit.background)
-    without = exposed * (fit.others + fit.background + _total(fit.rate * exposed) / _total(exposed))
-    gain = _deviance(seen, without) - _deviance(seen, expected)
+    without = exposed * (fit.others + fit.background + total(fit.rate * exposed) / total(exposed))
+    gain = deviance(seen, without) - deviance(seen, expected)
     # Sums of 4x4 pixels show edges and texture that single pixels hide in their noise.
     cells = [bin_sum(image, 4) for image in (seen, expected)]
-    plausible = (gain > _LEAST_GAIN) & (_deviance(*cells) < 24 + 0.06 * gain)
+    plausible = (gain > _LEAST_GAIN) & (deviance(*cells) < 24 + 0.06 * gain)
     plausible &= (fit.peak > _LEAST_CONTRAST * fit.background) & (fit.width < _WIDTHS[1])
     # A row of blobs is a line, and so is a blob whose light carries on in some direction.
-    plausible &= _total(fit.rate * fit.others) < 0.1 * _total(fit.rate.square())
+    plausible &= total(fit.rate * fit.others) < 0.1 * total(fit.rate.square())
     ring = (fit.distance < _RADIUS) / (fit.distance.square() + fit.width.square())
     harmonics = [ring * (fit.x.square() - fit.y.square()), ring * 2 * fit.x * fit.y]
-    flux = _total(fit.rate * exposed)
+    flux = total(fit.rate * exposed)
     residual = seen - expected + exposed * fit.others * (flux < _BEAD_PHOTONS)
-    lopsided = sum(_total(residual * harmonic).square() for harmonic in harmonics)
-    noise = sum(_total(expected * harmonic.square()) for harmonic in harmonics)
+    lopsided = sum(total(residual * harmonic).square() for harmonic in harmonics)
+    noise = sum(total(expected * harmonic.square()) for harmonic in harmonics)
     plausible &= lopsided < 7 * noise + (0.15 * flux).square()
     return plausible.flatten()
 
 
-def _crowded(fit: _Gaussians, places: Tensor, like: Tensor) -> Tensor:
+def crowded(peak: Tensor, background: Tensor, places: Tensor, like: Tensor) -> Tensor:
     """Say which fits [sources] are among many of low contrast: that is texture, which patches learn well."""
-    faint = (fit.peak < _CROWD_CONTRAST * fit.background).flatten()
+    faint = (peak < _CROWD_CONTRAST * background).flatten()
 
     def within_reach(flags: Tensor) -> Tensor:
         marks = torch.zeros_like(like).index_put_(tuple(places.T), flags.to(like.dtype))
@@ -187,6 +191,6 @@ def _crowded(fit: _Gaussians, places: Tensor, like: Tensor) -> Tensor:
     return faint & (within_reach(within_reach(faint) >= _CROWD) > 0)
 
 
-def _deviance(seen: Tensor, expected: Tensor) -> Tensor:
+def deviance(seen: Tensor, expected: Tensor) -> Tensor:
     """Return how far the log-likelihood of each window falls short of a perfect fit, in nats."""
-    return _total(torch.xlogy(seen, seen / expected.clamp_min(1e-12)) - seen + expected)
+    return total(torch.xlogy(seen, seen / expected.clamp_min(1e-12)) - seen + expected)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..psf.trials import Trials, attach
 from ..results import Fit
 from ..scene import Outcome, Scene
 from ..settings import AutoSettings
@@ -74,9 +75,10 @@ def _choose(
         candidate.conclude(scene, trial, share, part.part(_CONCLUSIONS))
         for candidate, trial, share, part in zip(offered, trials, shares.T, parts, strict=True)
     ]
-    return _Choice(
-        runs, weights, filter_weights, _report(scene, settings, runs, shares, folds.gain(scene, pilots))
-    )
+    fits = _report(scene, settings, runs, shares, folds.gain(scene, pilots))
+    if scene.psf is not None:
+        fits = attach(fits, Trials(pilots, folds.held_out))
+    return _Choice(runs, weights, filter_weights, fits)
 
 
 def _recall(scene: Scene, offered: list[Candidate], recipe: dict[str, Tensor]) -> _Choice:

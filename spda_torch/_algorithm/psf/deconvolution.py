@@ -1,0 +1,61 @@
+"""Richardson-Lucy steps that take a denoised image as their data, and are kept from ringing."""
+
+from collections.abc import Iterator
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from ..._numerics.resampling import blur, local_maximum
+from .optics import Optics, reach_of
+
+_TINY = 1e-12
+_LEAST_SEEN = 1e-3  # an off-centre PSF throws the light of some pixels out of the image altogether
+_BOUND_SHARE = 0.9  # of the PSF's light: bounds look as far as it takes to hold this much
+_DEEPENING = 1.5  # how many times deeper than it looks, in logarithms, a blurred valley may be
+_VALLEY_PHOTONS = 5.0  # under the PSF, for half of that: a dip among fewer may be chance
+
+
+def richardson_lucy(
+    target: Tensor,
+    observed: Tensor,
+    optics: Optics,
+    start: Tensor | None = None,
+    known: Tensor | None = None,
+    floor: Tensor | None = None,
+    smoothing: float = 0.0,
+) -> Iterator[Tensor]:
+    """Yield, step by step, scenes whose blur plus a `known` rate comes ever closer to `target`.
+
+    Tensors are [..., height, width]. Pixels that are not `observed` are taken to agree. Nesterov's
+    momentum, on logarithms, makes n steps go about as far as n ** 2 / 8 plain ones when n is large.
+    Each correction is blurred over `smoothing` pixels.
+    """
+    seen = optics.gather(target.new_ones(target.shape[-2:])).clamp_min(0) + _LEAST_SEEN
+    if start is None:
+        start = (optics.gather(target).clamp_min(0) + _LEAST_SEEN * target) / seen
+    scene = last = start.clamp_min(_TINY)
+    least = 1e-6 * target.mean((-2, -1), keepdim=True) + _TINY
+    for step in count():
+        ahead = (scene / last).clamp_(0.5, 2).sub_(1).mul_(max(step - 1, 0) / (step + 2)).add_(1).mul_(scene)
+        expected = optics.blur(ahead) if known is None else optics.blur(ahead) + known
+        excess = (target - expected).div_(expected.clamp_min(0).add_(least)).mul_(observed)
+        growth = blur(optics.gather(excess).div_(seen), smoothing)
+        last, scene = scene, growth.add_(1).mul_(ahead).clamp_min_(_TINY)
+        if floor is not None:
+            scene = torch.maximum(scene, floor)
+        yield scene
+
+
+def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
+    """Return how low the scene behind `blurred` [..., height, width] can plausibly be.
+
+    Blur fills the valleys between bright things, so those may deepen. At the foot of a lone star or edge
+    there is no valley, and anything below the ground nearby would be a dark ring.
+    """
+    reach = min(max(2, reach_of(psf, _BOUND_SHARE) + 1), max(blurred.shape[-2:]))
+    blurred = blurred.clamp_min(_TINY)
+    filled = -local_maximum(-local_maximum(blurred, 2 * reach), 2 * reach)
+    photons = blurred / psf.square().sum()
+    deepened = blurred * (blurred / filled) ** (_DEEPENING * photons / (photons + _VALLEY_PHOTONS))
+    return -local_maximum(-deepened, reach)
