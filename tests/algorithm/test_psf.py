@@ -77,6 +77,14 @@ def test_a_star_keeps_its_flux_and_place_without_a_ring(sigma, photons, draw):
     assert estimate[20:41, 23:44].min() > 0.8 * ground
 
 
+@pytest.mark.parametrize("column", [0, 2])
+def test_a_bright_star_at_a_border_leaves_no_ghosts(column, draw):
+    psf = gaussian(2)
+    estimate = unblur(draw(blurred(3 + 1e5 * ((Y == 30) & (X == column)), psf)), psf)
+    assert estimate[:, 7:].max() < 6
+    assert estimate[:, :7].sum() == pytest.approx(1e5, rel=0.03)
+
+
 def test_a_lopsided_psf_is_not_flipped(draw):
     estimate = unblur(draw(0.1 + blurred(2000 * ((Y == 30) & (X == 25)), COMET)), COMET)
     assert estimate[30, 25] > 1700

@@ -13,6 +13,7 @@ _TINY = 1e-12
 _LEAST_SEEN = 1e-3  # an off-centre PSF throws the light of some pixels out of the image altogether
 _BOUND_SHARE = 0.9  # of the PSF's light: bounds look as far as it takes to hold this much
 _DEEPENING = 1.5  # how many times deeper than it looks, in logarithms, a blurred valley may be
+_RESOLVED = 0.3  # of its banks: a valley lower than this is not much filled
 _VALLEY_PHOTONS = 5.0  # under the PSF, for half of that: a dip among fewer may be chance
 
 
@@ -57,5 +58,7 @@ def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
     blurred = blurred.clamp_min(_TINY)
     filled = -local_maximum(-local_maximum(blurred, 2 * reach), 2 * reach)
     photons = blurred / psf.square().sum()
-    deepened = blurred * (blurred / filled) ** (_DEEPENING * photons / (photons + _VALLEY_PHOTONS))
+    deepened = blurred * (blurred / filled).clamp_min(_RESOLVED) ** (
+        _DEEPENING * photons / (photons + _VALLEY_PHOTONS)
+    )
     return -local_maximum(-deepened, reach)

@@ -10,6 +10,7 @@ from torch import Tensor
 from .optics import core_width
 
 _MARGIN = 6  # pixels around a window, into which its transforms wrap
+_PIXEL_SPREAD, _OUTLINE = 0.25, 4.5  # the most variance that pixels add, and standard deviations
 _LEAST_PHOTONS = 0.1  # of a window's ground
 
 
@@ -62,10 +63,15 @@ class Profiles:
         return self._members(model)[..., 1:-1, 1:-1].sum(1)
 
     def unblurred(self, model: Model) -> Tensor:
-        """Return the members in the scene [windows, side, side]. A point is shared among four pixels."""
+        """Return lone members in the scene [windows, side, side]. A point is shared among four pixels."""
         spectrum = self._spectrum(model, cubic=False).sum(1)
         drawn = torch.fft.irfft2(spectrum, (self._side,) * 2).roll((self._radius,) * 2, (1, 2))
-        return drawn[:, : len(self.steps), : len(self.steps)].clamp_min(0)
+        # A thin, slanted ellipse ripples far beyond its outline.
+        y, x = self.steps[:, None] - model.members[:, :1, 1:2], self.steps - model.members[:, :1, 2:]
+        rows, columns, both = model.spread.T[..., None, None]
+        rows, columns = rows + _PIXEL_SPREAD, columns + _PIXEL_SPREAD
+        squared = (columns * y**2 - 2 * both * y * x + rows * x**2) / (rows * columns - both**2)
+        return drawn[:, : len(self.steps), : len(self.steps)].clamp_min(0) * (squared < _OUTLINE**2)
 
     def improve(self, model: Model, seen: Tensor, exposed: Tensor, others: Tensor, resolved: bool) -> Model:
         """Take one step towards the most likely model, changing the spread only if it may be `resolved`.

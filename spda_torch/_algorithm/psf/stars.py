@@ -168,6 +168,10 @@ def _simplest(field: Field, psf: Tensor) -> tuple[Field, Model]:
     )
     offsets = members[..., 1:] - members[..., 1:].round()
     members[..., 1:] -= offsets.clamp(-_NUDGE, _NUDGE) * close[:, None, None]
+    centres = field.places[:, None, 1:]  # a source just beyond a border is drawn on it
+    members[..., 1:] = members[..., 1:].clamp(
+        -centres, centres.new_tensor(field.counts.shape[1:]) - 1 - centres
+    )
     return field, Model(
         members, field.model.spread + F.pad(doubt[:, None].expand(-1, 2), (0, 1)), model.ground
     )

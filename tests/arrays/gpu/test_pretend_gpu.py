@@ -20,6 +20,8 @@ GAPS = {"mask": np.eye(SIDE, dtype=bool), "exposure": np.linspace(0.5, 1.5, SIDE
 MAPS = {"gain": 1 + GAPS["exposure"], "offset": 100 * GAPS["exposure"].T}
 CUBE = np.random.default_rng(0).poisson(0.3 + 3 * np.tri(SIDE), (3, SIDE, SIDE)).astype("f4")
 KERNELS = np.stack([np.outer([1, peak, 1], [1, peak, 2]) for peak in (2, 4, 8)])
+PSF = 1 / (1 + np.hypot(*np.mgrid[-14:15, -14:15]) ** 2) ** 2
+STAR = np.random.default_rng(0).poisson(2000 * PSF[5:, :SIDE]).astype("f4")
 ATOMS = np.random.default_rng(0).normal(size=(12, 6, 6))
 SMALL = Settings(patch_size=6, group_size=8, rounds=1, iterations=1, passes=1, stride=2, group_tolerance=0.5)
 
@@ -40,6 +42,7 @@ CASES = {
     "glare and a spike": lambda d: with_tensors(
         "fast", d, COUNTS + 1e4 * (COUNTS == 300) + 1e4 * (GAPS["exposure"] > 1.4).astype("f4")
     ),
+    "a PSF and a star": lambda d: with_tensors("auto", d, COUNTS + STAR, psf=PSF, **GAPS),
     "paper-binned": lambda d: with_tensors("paper-binned", d, **GAPS),
     "maps of gain and offset": lambda d: with_tensors(
         SMALL, d, COUNTS * MAPS["gain"] + MAPS["offset"], **MAPS
