@@ -80,7 +80,7 @@ def test_a_star_keeps_its_flux_and_place_without_a_ring(sigma, photons, draw):
 @pytest.mark.parametrize("column", [0, 2])
 def test_a_bright_star_at_a_border_leaves_no_ghosts(column, draw):
     psf = gaussian(2)
-    estimate = unblur(draw(blurred(3 + 1e5 * ((Y == 30) & (X == column)), psf)), psf)
+    estimate = unblur(draw(blurred(3 + 1e5 * ((Y == 30) & (column == X)), psf)), psf)
     assert estimate[:, 7:].max() < 6
     assert estimate[:, :7].sum() == pytest.approx(1e5, rel=0.03)
 
