@@ -1,12 +1,16 @@
 """Filling in the pixels that were not observed."""
 
+from typing import Any
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
-from .._numerics.resampling import blur, local_maximum, local_rate
+from .._numerics.resampling import blur, local_maximum
 
+_WIDTHS = (2, 8, 32)  # pixels: each blur sets in at its own depth in a hole
 _TRUSTED_DEPTH = 2.0  # pixels into a hole, over which patches carry edges on well
 
 
@@ -18,8 +22,8 @@ def fill_holes(estimate: Tensor, exposure: Tensor | None) -> Tensor:
     """
     if exposure is None or (observed := exposure > 0).all():
         return estimate
-    rim = (observed & (local_maximum((~observed).to(estimate.dtype), 1) > 0)).to(estimate.dtype)
-    interpolated = local_rate(estimate * rim, rim, _TRUSTED_DEPTH)
+    pairs = zip(estimate.numpy(force=True), observed.numpy(force=True), strict=True)
+    interpolated = torch.from_numpy(np.stack([interpolate_holes(*pair) for pair in pairs])).to(estimate)
     reach = round(2 * _TRUSTED_DEPTH)
     lowest, highest = (
         sign * local_maximum((sign * estimate).where(observed, sign * interpolated), reach)
@@ -28,6 +32,18 @@ def fill_holes(estimate: Tensor, exposure: Tensor | None) -> Tensor:
     depth = (2 - 4 * blur(observed.to(estimate.dtype), _TRUSTED_DEPTH)).clamp(0, 1)
     fill = torch.lerp(estimate.clamp(lowest, highest), interpolated, depth)
     return estimate.where(observed, fill.clamp(*_range_of_rims(estimate, observed)))
+
+
+def interpolate_holes(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray[Any]:
+    """Carry the nearest value on the rim inwards, ever more smoothly. Nothing comes from further afield."""
+    if known.all():
+        return values
+    rim = known & ndimage.binary_dilation(~known)
+    depth, nearest = ndimage.distance_transform_edt(~rim, return_indices=True)
+    fill = values[tuple(nearest)]
+    for width in (width for width in _WIDTHS if width < depth[~known].max()):
+        fill += (depth / width - 1).clip(0, 1) * (ndimage.gaussian_filter(fill, width) - fill)
+    return np.where(known, values, fill)
 
 
 def _range_of_rims(estimate: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:

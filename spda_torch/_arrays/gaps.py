@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import binary_dilation, distance_transform_edt, gaussian_filter
 
-from .conversion import Flags, Plane
+from .._algorithm.holes import interpolate_holes
+from .conversion import Plane
 from .images import Images
 from .tiles import Span, Tile
-
-_WIDTHS = (2, 8, 32)  # pixels: each blur sets in at its own depth in a hole
 
 
 def fill_gaps(estimate: NDArray[Any], images: Images, tiles: Sequence[Tile], empty: set[Tile]) -> set[Tile]:
@@ -61,23 +59,12 @@ def carried_on(weighted: NDArray[Any], covered: Plane, gain: Any, offset: Any) -
     planes, known = (array.reshape(-1, *known.shape[-2:]) for array in (photons, known))
     some = np.flatnonzero(known.any((1, 2)))
     for plane in some:
-        planes[plane] = _interpolated(planes[plane], known[plane])
+        planes[plane] = interpolate_holes(planes[plane], known[plane])
     for plane in np.setdiff1d(range(len(planes)), some):
         before, share = divmod(np.interp(plane, some, range(len(some))), 1)
         pair = some[int(before) : int(before) + 2]
         planes[plane] = (1 - share) * planes[pair[0]] + share * planes[pair[-1]]
     return planes.reshape(photons.shape) * gain + offset
-
-
-def _interpolated(values: Plane, known: Flags) -> Plane:
-    """Carry the nearest value on the rim inwards, ever more smoothly. Nothing comes from further afield."""
-    if known.all():
-        return values
-    depth, nearest = distance_transform_edt(~(known & binary_dilation(~known)), return_indices=True)
-    fill = values[tuple(nearest)]
-    for width in _WIDTHS:
-        fill += (depth / width - 1).clip(0, 1) * (gaussian_filter(fill, width) - fill)
-    return np.where(known, values, fill)
 
 
 def _places(tiles: Sequence[Tile]) -> dict[Tile, tuple[tuple[int, ...], tuple[int, ...]]]:

@@ -82,6 +82,13 @@ def test_a_large_bright_object_is_denoised_too(fitted, draw):
     assert rmse(estimate, clean, ~disc) < 0.02
 
 
+def test_a_fill_takes_nothing_from_the_rim_of_another_hole(draw):
+    radius = np.hypot(Y - 32, X - 32)
+    mask, clean = (radius > 26) | (radius < 5), np.where(radius < 12, 40, 0.5)
+    mask[:, 31:33] = True  # which joins the two holes
+    assert denoise(draw(clean), "fast", mask=mask)[(radius > 28) & (abs(X - 32) > 12)].max() < 1
+
+
 @pytest.mark.parametrize("level", [0.05, 1, 3, 10, 1000])
 def test_neither_noise_nor_sharp_stars_are_spikes(level, draw):
     y, x = np.indices((200, 200))
