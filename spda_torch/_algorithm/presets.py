@@ -29,7 +29,7 @@ _LEARNT = Settings(
     learning_tolerance=0.0,
     stride=2,
     prefilter=0.8,
-    search_size=4096,
+    search_size=2048,
     shortlist=1,
     search_binning=2,
     significance=2.5,
@@ -48,16 +48,18 @@ _BINNED = Settings(
     iterations=2,
     prefilter=0.5,
     shortlist=1,
+    search_binning=2,
     significance=4.0,
 )
 
 # The chains suit, in turn: photographs; images that repeat themselves; and hundreds of photons a pixel,
 # where the pilot is itself noisy.
 _NEAR_AND_FINE = (
-    WienerStep(patch_size=6, group_size=40, reach=8, strength=0.4, binning=2),
-    WienerStep(patch_size=12, group_size=48, reach=12, strength=0.65, binning=2),
-    WienerStep(patch_size=6, group_size=40, reach=12, strength=0.5),
-    WienerStep(patch_size=6, group_size=24, reach=8, strength=0.6, contrast=0.2),
+    WienerStep(patch_size=7, group_size=40, reach=8, strength=0.4),
+    WienerStep(patch_size=10, group_size=48, reach=10, strength=0.5, binning=2),
+    WienerStep(patch_size=6, group_size=40, reach=8, strength=0.5),
+    WienerStep(patch_size=8, group_size=40, reach=8, strength=0.6),
+    WienerStep(patch_size=5, group_size=28, reach=6, strength=0.65, contrast=0.2),
 )
 _FAR_AND_COARSE = (
     WienerStep(patch_size=36, group_size=96, reach=96, strength=0.95, contrast=0.4),

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur, local_rate, mean_rate, mirror, typical_rate
+from ..._numerics.resampling import blur, local_rate, mean_rate, mirror, ramp, typical_rate
 from ..._numerics.wiener import Span, nearest_patches, wiener_filter
 from ..scene import Scene
 from ..settings import AutoSettings, WienerStep
@@ -13,8 +13,10 @@ from .weights import choose_weights, mix
 Chains = tuple[tuple[WienerStep, ...], ...]
 
 FLOOR = 0.3  # of the pilot: a filter can ring down to zero beside a bright edge
+_DOUBTFUL_RATE = 200.0  # counts a pixel, from which even a lone chain is weighed, as it may do harm
 _DETAIL_WIDTH = 2.0  # pixels
 _DETAIL_TRUST = 0.45  # the counts ask for too much, since the detail was fitted to their noise
+_ONLY_NOISE = (0.4, 0.7)  # when they ask for this much more, that noise is all that they show
 _LEAST_VARIANCE = 0.03  # of the mean rate, for where the pilot is too dark
 
 
@@ -25,22 +27,21 @@ def weigh_filters(scene: Scene, folds: Folds, pilots: Tensor, settings: AutoSett
     """
     chains = settings.filters
     least = pilots.new_tensor([max(step.least_rate for step in chain) for chain in chains])
-    tried = (least == 0).expand(len(pilots), -1)
-    if not tried.all():
-        tried = typical_rate(scene.background, shared).clamp_min(0)[:, None] >= least
-    if settings.filter_share is not None or len(chains) <= 1:
-        share = 1.0 if settings.filter_share is None else settings.filter_share
-        weights = pilots.new_tensor([share * (1 - share) ** turn for turn in range(len(chains))])
-    else:  # filters are costly and few, so one fold will do
+    rates = typical_rate(scene.background, shared).clamp_min(0)[:, None]
+    tried, share = rates >= least, 1.0 if settings.filter_share is None else settings.filter_share
+    weights = pilots.new_tensor([share * (1 - share) ** turn for turn in range(len(chains))])
+    weighed = ((rates >= _DOUBTFUL_RATE) | (len(chains) > 1)) & (settings.filter_share is None)
+    if chains and weighed.any():  # filters are costly and few, so one fold will do
+        training, held_out = folds.training[:, 0], folds.held_out[:, :1]
         filtered = _run_chains(
-            folds.training[:, 0], scene.exposure, pilots[:, 0] / folds.rescale, chains, tried
+            training, scene.exposure, pilots[:, 0] / folds.rescale, chains, tried & weighed
         )
-        held_out = folds.held_out[:, :1]
         stacks, everywhere = (
             [folds.rescale * f[:, None] for f in filtered],
             torch.ones_like(held_out[:, None]),
         )
-        weights = choose_weights(stacks, held_out, scene.exposed, everywhere, shared)[..., :-1]
+        chosen = choose_weights(stacks, held_out, scene.exposed, everywhere, shared)
+        weights = torch.where(weighed[:, None], chosen[..., :-1], weights)
     weights = weights * tried[:, None]
     return torch.cat([weights, (1 - weights.sum(2, keepdim=True)).clamp_min(0)], 2)
 
@@ -62,7 +63,7 @@ def restore_contrast(rate: Tensor, counts: Tensor, exposure: Tensor, most: float
         return rate
     detail = torch.maximum(rate - blur(rate, _DETAIL_WIDTH), -rate)
     asked = mean_rate((counts - exposure * rate) * detail) / mean_rate(exposure * detail**2).clamp_min(1e-30)
-    return rate + (_DETAIL_TRUST * asked).clamp_max(most) * detail
+    return rate + (_DETAIL_TRUST * asked).clamp_max(most) * (1 - ramp(asked, _ONLY_NOISE)) * detail
 
 
 def _run_chains(
