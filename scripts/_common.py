@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.special import kl_div
 from skimage import data
 from skimage.io import imread
 
@@ -66,6 +67,11 @@ def photograph(grey, peak, seed=0):
 def psnr(estimate, grey, peak):
     """Score an estimate in grey levels, with 255 squared as the numerator."""
     return float(10 * np.log10(255**2 / np.mean((estimate * grey.max() / peak - grey) ** 2)))
+
+
+def deviance(estimate, clean):
+    """Return the mean Poisson deviance a photon of `estimate` from `clean`, which weighs dark parts fairly."""
+    return float(2 * kl_div(clean, np.maximum(estimate, 0.001 * clean.mean())).sum() / clean.sum())
 
 
 def measure(function, cases, ledger, workers=1):

@@ -1,16 +1,17 @@
-"""Score methods by PSNR on a folder of clean grey images. Stop it at any time: a rerun carries on."""
+"""Score methods by PSNR and deviance on a folder of clean grey images. A rerun carries on."""
 
 import argparse
 from itertools import product
 from pathlib import Path
 from statistics import mean
 
-from _common import METHODS, measure, photograph, print_table, psnr, read_grey, run_method
+from _common import METHODS, deviance, measure, photograph, print_table, psnr, read_grey, run_method
 
 
 def score(method, peak, path, seed, crop):
     grey = read_grey(path, crop)
-    return psnr(run_method(method, photograph(grey, peak, seed), peak), grey, peak)
+    estimate = run_method(method, photograph(grey, peak, seed), peak)
+    return psnr(estimate, grey, peak), deviance(estimate, grey / grey.max() * peak)
 
 
 def main():
@@ -24,7 +25,7 @@ def main():
     parser.add_argument("--crop", type=int, help="use the central square of this side")
     parser.add_argument("--per-image", action="store_true", help="also print each image's score")
     parser.add_argument("--workers", type=int, default=1, help="0 prints what is already measured")
-    parser.add_argument("--ledger", default="results/psnr.jsonl", help="delete it after changing the code")
+    parser.add_argument("--ledger", default="results/scores.jsonl", help="delete it after changing the code")
     given = parser.parse_args()
     paths = sorted(str(path.resolve()) for path in given.folder.glob("*") if path.suffix.lower() == ".png")
     if not paths:
@@ -33,14 +34,15 @@ def main():
     cases = list(product(given.methods, given.peaks, paths, seeds, [given.crop]))
     scores = measure(score, cases, given.ledger, given.workers)
 
-    def cell(method, peak, images):
+    def cell(method, peak, images, column=0, digits=2):
         values = [scores.get(case) for case in product([method], [peak], images, seeds, [given.crop])]
-        return "not run" if None in values else f"{mean(values):.2f}"
+        return "not run" if None in values else f"{mean(value[column] for value in values):.{digits}f}"
 
-    print_table(
-        ["peak", *(f"{peak:g}" for peak in given.peaks)],
-        [[method, *(cell(method, peak, paths) for peak in given.peaks)] for method in given.methods],
-    )
+    for column, (title, digits) in enumerate([("PSNR at peak", 2), ("deviance at peak", 4)]):
+        print_table(
+            [title, *(f"{peak:g}" for peak in given.peaks)],
+            [[m, *(cell(m, peak, paths, column, digits) for peak in given.peaks)] for m in given.methods],
+        )
     if given.per_image:
         print_table(
             ["peak", "method", *(Path(path).stem for path in paths)],
