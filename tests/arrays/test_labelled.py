@@ -283,3 +283,10 @@ def test_deblurred_nddata_no_longer_carries_its_psf(cube, calls):
     data = NDData(cube.T, wcs=sky("RA---TAN", "DEC--TAN", "ENERGY"), psf=np.eye(3))
     assert denoise_labelled(data, joint_axis="ENERGY", psf=data.psf).psf is None
     assert calls[0]["joint_axis"] == 0
+
+
+def test_a_real_joint_axis_and_psf_give_what_they_give_a_bare_array(cube):
+    psf = np.outer([1, 2, 1], [0, 1, 4, 2, 1])
+    data = NDData(np.moveaxis(cube, -1, 0), wcs=sky("RA---TAN", "DEC--TAN", "ENERGY"))
+    result = denoise_labelled(data, "fast", joint_axis="ENERGY", psf=psf)
+    assert_allclose(result.data, denoise(data.data, "fast", joint_axis=0, psf=psf), rtol=1e-4)

@@ -256,6 +256,17 @@ def test_colours_are_denoised_without_their_opacity(viewer, widget):
     assert_array_equal(viewer.layers[-1].data, spda_torch.denoise(colours, "fast", channel_axis=-1))
 
 
+def test_a_real_joint_axis_and_psf_give_what_the_library_gives(viewer, widget):
+    psf = np.outer([1.0, 2, 1], [0, 1, 4, 2, 1])
+    viewer.add_image(STACK, axis_labels=("time", "y", "x"))
+    viewer.add_image(psf, name="bead")
+    choose(widget.joint_axis, "time (3 planes)")
+    choose(widget.psf_layer, "bead")
+    finish(widget, widget.run_button)
+    expected = spda_torch.denoise(STACK, "fast", joint_axis=0, psf=psf)
+    assert_allclose(viewer.layers[-1].data, expected, rtol=1e-4)
+
+
 def test_the_psf_layer_is_passed_on_unless_its_pixels_differ(viewer, widget, calls):
     viewer.add_image(COUNTS, scale=(0.1, 0.1))
     psf = viewer.add_image(np.arange(15.0).reshape(3, 5), name="bead")
