@@ -8,8 +8,10 @@ import argparse
 import resource
 import sys
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 import torch
@@ -23,6 +25,7 @@ from spda_torch._numerics.model import Poisson
 from spda_torch._numerics.patches import Block
 
 PRESETS = ["fast", "auto", "paper-binned", "paper"]
+PEERS = ["BM3D", "BM3D-classic", "BM3Dbin"]
 _GPU_CHUNK = 2**27  # elements, as with 8 GiB free
 
 
@@ -48,6 +51,19 @@ def timed(method, side, peak, device):
     memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     memory = torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else memory
     return {"seconds": seconds, "psnr": psnr(estimate, grey, peak), "memory": memory}
+
+
+def interleaved(peak, device, repeats=3):
+    """Return each method's median seconds on 256x256, over rounds in which all take their turn."""
+    counts = photograph(sample_image(256), peak)
+    jobs = {m: partial(run_method, m, device=device) for m in [*PEERS, *PRESETS]}
+    for job in jobs.values():
+        job(counts[:32, :32])
+    rounds = [{m: _best_time(partial(job, counts), 1) for m, job in jobs.items()} for _ in range(repeats)]
+    seconds = {method: median(times[method] for times in rounds) for method in jobs}
+    layer = spda_torch.SPDA().to(device).fit(photograph(sample_image(256).T, peak, seed=1))
+    batch = torch.from_numpy(np.stack([photograph(sample_image(256), peak, seed) for seed in range(16)]))
+    return seconds | {"fitted auto, each of 16": _best_time(lambda: layer(batch.to(device)), 1) / 16}
 
 
 def _best_time(job, repeats=5):
@@ -140,7 +156,7 @@ def plot(results, path):
 
 
 def main():
-    parts = ["small", "kernels", "batch", "operators", "sizes", "large"]
+    parts = ["ratios", "small", "kernels", "batch", "operators", "sizes", "large"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--presets", nargs="+", choices=PRESETS, default=PRESETS)
@@ -155,6 +171,12 @@ def main():
         ledger = given.ledgers / f"{function.__name__}.jsonl"
         return {case: measure(function, [case], ledger)[case] for case in product(*axes)}
 
+    if "ratios" in given.parts:
+        for (peak, _), seconds in run(interleaved, [0.2, 1.0], device).items():
+            rows = [
+                [m, f"{s:.2f}", *(f"{s / seconds[peer]:.2f}" for peer in PEERS)] for m, s in seconds.items()
+            ]
+            print_table([f"peak {peak:g}", "seconds", *(f"/ {peer}" for peer in PEERS)], rows)
     if "small" in given.parts:
         results = {}
         for peak in (0.2, 1.0):

@@ -1,13 +1,13 @@
-"""Check what a scientist relies on: real counts, point sources, flux, flat noise and tiling."""
+"""Check what a scientist relies on: real counts, point sources, dark parts, flux, flat noise and tiling."""
 
 import argparse
-from itertools import product
+from itertools import cycle, product
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from _common import measure, photograph, print_table, psnr, run_method, sample_image
-from scipy.ndimage import gaussian_filter
+from _common import deviance, measure, photograph, print_table, psnr, run_method, sample_image
+from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
 
 from spda_torch._algorithm import pipeline
 
@@ -46,6 +46,46 @@ def point_sources(method, background):
     return rows
 
 
+def dark_scenes():
+    """Return scenes that are bright in parts, each with the mask of its faint background."""
+    y, x = np.indices((192, 192))
+    corner, centre = np.hypot(y - 50, x - 50), np.hypot(y - 96, x - 96)
+    lines = sum(np.exp(-((y - 30 - 40 * k - 12 * np.sin(x / (15 + 5 * k))) ** 2) / 2) for k in range(4))
+    places = product((110, 140, 170), (20, 60, 100, 140, 170))
+    spots = sum(
+        20 / (2 * np.pi * sigma**2) * np.exp(-((y - row) ** 2 + (x - column) ** 2) / (2 * sigma**2))
+        for (row, column), sigma in zip(places, cycle((1.0, 1.5, 2.0)))
+    )
+    return {
+        "disc of 1 on 0.003": (np.where(corner < 35, 1.0, 0.003), corner > 55),
+        "halo of 20 on 0.01": (20 * (1 + (centre / 4) ** 2) ** -1.5 + 0.01, centre > 50),
+        "filaments of 2 on 0.05": (0.05 + 2 * lines, lines < 1e-4),
+        "20-photon spots and a disc on 0.02": (
+            np.where(corner < 35, 2, 0.02) + spots,
+            (corner > 42) & (spots < 1e-4),
+        ),
+    }
+
+
+def dark_parts(method, scene, seed):
+    """Return the background's RMS relative error, its false peaks and area, the deviance, and the crests kept."""
+    clean, background = dark_scenes()[scene]
+    estimate = run_method(method, np.random.default_rng(seed).poisson(clean))
+    ratio = estimate / clean
+    false = (estimate == maximum_filter(estimate, 5)) & (ratio > 2) & background
+    crests = (clean == maximum_filter(clean, (5, 1))) & (clean > minimum_filter(clean, (9, 1)) + 0.5)
+    crests &= clean == maximum_filter(clean, 5) if "spots" in scene else True
+    crests &= (clean > np.roll(clean, 2, 0)) & (clean > np.roll(clean, -2, 0))
+    error = np.sqrt(np.mean((ratio[background] - 1) ** 2))
+    return (
+        float(error),
+        int(false.sum()),
+        int(background.sum()),
+        deviance(estimate, clean),
+        ratio[crests].tolist(),
+    )
+
+
 def flat_error(method, level, seed):
     estimate = run_method(method, np.random.default_rng(seed).poisson(level, (256, 256)))
     return float(np.sqrt(np.mean((estimate / level - 1) ** 2)))
@@ -65,9 +105,10 @@ def tiled_psnr(method, side, peak, tiled):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checks", nargs="+", choices=["real", "sources", "flat", "flux", "tiles"])
+    parser.add_argument("checks", nargs="+", choices=["real", "sources", "dark", "flat", "flux", "tiles"])
     parser.add_argument("--real", nargs="+", type=Path, default=[], help="FITS or TIFF files of counts")
     parser.add_argument("--method", default="auto")
+    parser.add_argument("--peers", nargs="*", default=["blur", "BM3D", "BM3Dbin"], help="for the real files")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--ledgers", type=Path, default=Path("results"), help="folder of finished results")
     given = parser.parse_args()
@@ -78,7 +119,7 @@ def main():
         )
 
     if "real" in given.checks:
-        methods, paths = [given.method, "blur", "BM3D", "BM3Dbin"], [str(path) for path in given.real]
+        methods, paths = [given.method, *given.peers], [str(path) for path in given.real]
         gains = run(real_gain, methods, paths)
         print_table(
             ["file", *methods], [[Path(p).name, *(f"{gains[m, p]:.4f}" for m in methods)] for p in paths]
@@ -91,6 +132,26 @@ def main():
             rows.append([background, f"{worst:.1%}", f"{np.median(peak):.0%}", f"{peak.min():.0%}", kept])
         print_table(
             ["background", "worst flux error", "median peak", "lowest peak", "peak of 70% or more"], rows
+        )
+    if "dark" in given.checks:
+        rows = []
+        for scene in dark_scenes():
+            errors, false, area, deviances, crests = zip(
+                *run(dark_parts, [given.method], [scene], range(3)).values(), strict=True
+            )
+            crests = np.concatenate(crests)
+            kept = f"{np.median(crests):.0%}, {np.mean(crests < 0.5):.0%}" if len(crests) else ""
+            rows.append(
+                [
+                    scene,
+                    f"{np.mean(errors):.0%}",
+                    f"{1e6 * sum(false) / sum(area):.0f}",
+                    f"{np.mean(deviances):.4f}",
+                    kept,
+                ]
+            )
+        print_table(
+            ["scene", "RMS error", "false peaks a megapixel", "deviance", "median crest, under half"], rows
         )
     if "flat" in given.checks:
         errors = run(flat_error, [given.method], [0.01, 0.1, 1.0], range(2))

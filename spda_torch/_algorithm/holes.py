@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._numerics.resampling import blur, local_maximum
 
-_WIDTHS = (2, 8, 32)  # pixels: each blur sets in at its own depth in a hole
+_WIDTHS = (1, 2, 4, 8, 32)  # pixels: each blur sets in at its own depth in a hole
 _TRUSTED_DEPTH = 2.0  # pixels into a hole, over which patches carry edges on well
 
 
@@ -41,8 +41,8 @@ def interpolate_holes(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray
     rim = known & ndimage.binary_dilation(~known)
     depth, nearest = ndimage.distance_transform_edt(~rim, return_indices=True)
     fill = values[tuple(nearest)]
-    for width in (width for width in _WIDTHS if width < depth[~known].max()):
-        fill += (depth / width - 1).clip(0, 1) * (ndimage.gaussian_filter(fill, width) - fill)
+    for width in (width for width in _WIDTHS if width < 2 * depth[~known].max()):
+        fill += (2 * depth / width - 1).clip(0, 1) * (ndimage.gaussian_filter(fill, width) - fill)
     return np.where(known, values, fill)
 
 
