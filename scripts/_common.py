@@ -70,7 +70,7 @@ def psnr(estimate, grey, peak):
 
 
 def deviance(estimate, clean):
-    """Return the mean Poisson deviance a photon of `estimate` from `clean`, which weighs dark parts fairly."""
+    """Return the Poisson deviance a photon of `estimate` from `clean`, which weighs dark parts fairly."""
     return float(2 * kl_div(clean, np.maximum(estimate, 0.001 * clean.mean())).sum() / clean.sum())
 
 

@@ -34,7 +34,7 @@ def _pca(counts):
 
 
 def estimates(method, counts):
-    """Return what `method` makes of `counts`: for a blur or PCA, every setting, of which the best will count."""
+    """Return the estimates of `method`: for a blur or PCA, every setting, of which the best counts."""
     if method == "blur":
         return (gaussian_filter(counts * 1.0, (along, w, w)) for along, w in product((0, *_WIDTHS), _WIDTHS))
     if method == "PCA":

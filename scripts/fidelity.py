@@ -68,7 +68,7 @@ def dark_scenes():
 
 
 def dark_parts(method, scene, seed):
-    """Return the background's RMS relative error, its false peaks and area, the deviance, and the crests kept."""
+    """Return the background's relative error, false peaks and area; the deviance; and the crests kept."""
     clean, background = dark_scenes()[scene]
     estimate = run_method(method, np.random.default_rng(seed).poisson(clean))
     ratio = estimate / clean

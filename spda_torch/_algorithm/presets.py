@@ -55,7 +55,7 @@ _BINNED = Settings(
 # The chains suit, in turn: photographs; images that repeat themselves; and hundreds of photons a pixel,
 # where the pilot is itself noisy.
 _NEAR_AND_FINE = (
-    WienerStep(patch_size=7, group_size=40, reach=8, strength=0.4),
+    WienerStep(patch_size=7, group_size=40, reach=8, strength=0.4, least_rate=0.15),
     WienerStep(patch_size=10, group_size=48, reach=10, strength=0.5, binning=2),
     WienerStep(patch_size=6, group_size=40, reach=8, strength=0.5),
     WienerStep(patch_size=8, group_size=40, reach=8, strength=0.6),
@@ -72,18 +72,21 @@ _BRIGHT = (
     WienerStep(patch_size=6, group_size=48, reach=12, strength=1.1, least_rate=5.0),
 )
 _FAR_THEN_FINE = (
-    WienerStep(patch_size=24, group_size=64, reach=30, strength=0.8, binning=2, contrast=0.35),
-    WienerStep(patch_size=12, group_size=32, reach=14, strength=0.7, binning=2, contrast=0.2),
-    WienerStep(patch_size=6, group_size=28, reach=8, strength=0.6, contrast=0.2),
+    WienerStep(patch_size=24, group_size=64, reach=64, strength=0.65, binning=2, contrast=0.35),
+    WienerStep(patch_size=12, group_size=32, reach=24, strength=0.9),
+    WienerStep(patch_size=6, group_size=24, reach=8, strength=0.7),
 )
 
 PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
     {
         "auto": AutoSettings(
             scales=(
-                replace(_CODED, patch_size=8, significance=1.1),
-                _LEARNT,
+                replace(_CODED, patch_size=8, significance=1.1, least_rate=0.2),
+                replace(_LEARNT, least_rate=0.2),
                 replace(_LEARNT, binning=2, rounds=2, first_iterations=2, atom_blur=0.4, phases=2),
+                replace(
+                    _BINNED, max_cardinality=4, rounds=3, significance=3.0, atom_blur=0.3, most_rate=0.45
+                ),
                 replace(_CODED, binning=5),
             ),
             blurs=(0, 1, 3, 12),
@@ -96,7 +99,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             scales=(
                 replace(_CODED, patch_size=8, stride=3, significance=1.3),
                 replace(_BRIEFLY_LEARNT, binning=2),
-                replace(_CODED, binning=4, patch_size=12),
+                replace(_CODED, binning=4, patch_size=14, passes=2),
             ),
             blurs=(0, 1, 3, 12),
             filters=(_FAR_THEN_FINE,),

@@ -73,6 +73,9 @@ class Settings:
         Standard deviation, in binned pixels, of a Gaussian applied to the atoms after each step.
     prune
         Whether unused atoms are removed.
+    least_rate, most_rate
+        As one of the scales of `AutoSettings`, it is tried only on images whose typical photon lies where
+        the rate is between these. That saves the time of a scale that would get no weight.
     """
 
     patch_size: int = 20
@@ -97,6 +100,8 @@ class Settings:
     ridge: float = 0.5
     atom_blur: float = 0.0
     prune: bool = True
+    least_rate: float = 0.0
+    most_rate: float | None = None
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
@@ -105,11 +110,13 @@ class Settings:
         _check(self, Integral, 1, "stride", most=self.patch_size)
         _check(self, Integral, 0, "cardinality", "rounds", "first_iterations", "iterations")
         _check(self, Integral, self.cardinality, "max_cardinality")
-        _check(self, Real, 0, "learning_tolerance", "prefilter", "group_tolerance", "atom_blur")
+        _check(self, Real, 0, "learning_tolerance", "prefilter", "group_tolerance", "atom_blur", "least_rate")
         _check(self, Real, 1e-6, "ridge")
         _check_flags(self, "bootstrap", "prune")
         if self.search_size is not None:
             _check(self, Integral, 2 * self.group_size, "search_size")
+        if self.most_rate is not None:
+            _check(self, Real, self.least_rate, "most_rate")
         if self.significance is not None:
             _check(self, Real, 0, "significance")
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy.optimize import minimize
 
-from spda_torch import AutoSettings, WienerStep
+from spda_torch import AutoSettings, Settings, WienerStep, denoise_detailed
 from spda_torch._algorithm.auto.folds import thin
 from spda_torch._algorithm.auto.weights import _on_simplex, choose_weights, memberships
 from spda_torch._numerics.resampling import typical_rate
@@ -92,6 +92,15 @@ def test_bright_images_are_no_worse_than_their_counts(peak, scene, draw, run):
     clean = peak * scene * np.random.default_rng(2).uniform(0.8, 1, scene.shape)
     counts = draw(clean)
     assert np.mean((run(counts, "auto")[0] - clean) ** 2) <= 1.002 * np.mean((counts - clean) ** 2)
+
+
+def test_a_scale_is_tried_only_on_the_images_in_its_range_of_rates(scene, draw):
+    scale = Settings(patch_size=8, group_size=16, rounds=1, passes=1, stride=2, least_rate=2, most_rate=12)
+    settings = AutoSettings(scales=(scale,), blurs=(0, 2), rerun=True)
+    stack = np.stack([draw(peak * scene) for peak in (1, 8, 30)])
+    result = denoise_detailed(stack, settings)
+    assert [scale.label in fit.scales for fit in result.fits] == [False, True, False]
+    np.testing.assert_allclose(result.estimate[1], denoise_detailed(stack[1], settings).estimate, rtol=1e-4)
 
 
 def test_the_seed_decides_the_result(scene, draw, run):

@@ -41,6 +41,12 @@ def test_a_blob_stays_if_twenty_photons_made_it_and_goes_if_two_did(draw):
     assert estimate[90, 100] < 0.03 < 0.12 < blobs[90, 100]
 
 
+def test_long_faint_lines_stay_whole(draw, run):
+    lines = sum(np.exp(-((X - column) ** 2) / 18) for column in (75, 95, 115))
+    estimate = run(draw(np.where(X < 50, 1, 0.004 + 0.06 * lines)), "fast")[0]
+    assert np.quantile(estimate[:, [75, 95, 115]], 0.1) > 2 * np.median(estimate[:, [85, 105]])
+
+
 def test_a_halo_falls_off_without_a_step(draw, run):
     radius = np.hypot(Y - 64, X - 64)
     clean = 20 * (1 + (radius / 4) ** 2) ** -1.5 + 0.01

@@ -19,6 +19,7 @@ from ..spda.scale import Options, Run, run_scale
 
 _RERUN_PASSES = 2  # the atoms are already learnt, so more gain nothing
 _RERUN_GROUP_GROWTH = 5 / 3  # denser patches overlap more, and it takes more of them to fix a support
+_RERUN_PROMISE = 2.0  # a rerun is better than the folds by which it was weighed
 _LEAST_RERUN_SHARE = 0.1  # of an image's photons; a scale with less is not worth running again
 
 
@@ -28,6 +29,13 @@ class Candidate(Protocol):
     @property
     def work(self) -> float:
         """Its cost, for the progress bar."""
+
+    @property
+    def promise(self) -> float:
+        """The factor on the weight that it wins, for being better in the end than in its trial."""
+
+    def suits(self, rates: Tensor) -> Tensor:
+        """Say which images it is worth trying on, given their typical `rates` [images]."""
 
     def try_out(self, training: Tensor, exposure: Tensor | None, options: Options) -> Run:
         """Estimate each copy of the stack `training`."""
@@ -45,6 +53,22 @@ def candidates(settings: AutoSettings, atoms: Tensor | None) -> list[Candidate]:
     return [*scales, *(Blur(sigma) for sigma in settings.blurs), Blur(None)]
 
 
+def try_where(
+    suited: Tensor, candidate: Candidate, training: Tensor, exposure: Tensor | None, options: Options
+) -> Run:
+    """Try `candidate` on the `suited` images. The others get stand-ins, to be given no weight."""
+    if suited.all():
+        return candidate.try_out(training, exposure, options)
+    if not suited.any():
+        options.advance(1)
+        return Run(torch.zeros_like(training), [])
+    run = candidate.try_out(training[suited], None if exposure is None else exposure[suited], options)
+    places = (suited.cumsum(0) - 1).clamp_min(0)
+    atoms = None if run.atoms is None else run.atoms[places]
+    estimates = run.estimates[places] * suited.view(-1, 1, 1, 1)
+    return Run(estimates, [run.fits[place] for place in places.tolist()], atoms)
+
+
 @dataclass(frozen=True)
 class Scale:
     """SPDA at one scale, starting from the built-in atoms and any of the user's."""
@@ -57,6 +81,14 @@ class Scale:
     def work(self) -> float:
         scale = self.settings
         return (scale.patch_size / scale.binning / scale.stride) ** 2 * scale.passes * (scale.rounds + 1)
+
+    @property
+    def promise(self) -> float:
+        return _RERUN_PROMISE if self.rerun and self.settings.rounds else 1.0
+
+    def suits(self, rates: Tensor) -> Tensor:
+        most = self.settings.most_rate
+        return (rates >= self.settings.least_rate) & (rates <= (torch.inf if most is None else most))
 
     def try_out(self, training: Tensor, exposure: Tensor | None, options: Options) -> Run:
         start, size = None, self.settings.patch_size
@@ -97,6 +129,10 @@ class Blur:
 
     sigma: float | None
     work: float = 0.01
+    promise: float = 1.0
+
+    def suits(self, rates: Tensor) -> Tensor:
+        return torch.ones_like(rates, dtype=torch.bool)
 
     def try_out(self, training: Tensor, exposure: Tensor | None, options: Options) -> Run:
         counts, exposure = training.flatten(0, 1), for_each(exposure, training)

@@ -29,14 +29,23 @@ _GLOW_ITERATIONS = 8
 _GLOW_REACH, _GLOW_PRIOR = 12.0, 5.0  # the glow's strength varies over so many pixels, given so many photons
 _WINDOWS = (1.5, 7.0)  # pixels: for spots, and for faint lines
 _OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
+_CONFIRM_WIDTH = 40.0
+_CONFIRM_SLOPE = (0.3, 0.55)  # the share of the detail that held-out photons show too
+_CONFIRM_DEVIATIONS = (2.5, 4.0)
 _SEARCHES = 2  # the second has a floor free of what the first found
 _SEARCH_WIDTH, _FLOOR_WIDTH = 32.0, 6.0  # the finest detail in the floor, while searching and at the end
 _FLOOR_PHOTONS = 150.0  # under a blur, for the floor to follow half of what it shows, significant or not
 _DETAIL_VARIANCES = (4.0, 16.0)  # squared significance at a width of 16, for it to follow the rest
 
 
-def smooth_dark(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
-    """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported."""
+def smooth_dark(
+    estimate: Tensor, counts: Tensor, exposure: Tensor, tested: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported.
+
+    `tested` holds like estimates made without each fold, and those folds' photons scaled up to the whole,
+    both [images, folds, height, width].
+    """
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = ramp(estimate / typical, _BRIGHT)
     structure = lit = lit * ramp(_window_sums(lit, 2.0), _LIT_AREA)
@@ -46,8 +55,26 @@ def smooth_dark(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
         lit = torch.maximum(lit, ramp(torch.minimum(floor, estimate) / lowest, _PLATEAU))
         structure = _structure(estimate, floor, counts, exposure, lit)
     floor = _floor_with_glow(floor, estimate * structure, counts, exposure, 1 - structure)
-    kept = torch.maximum(structure, ramp(floor / typical, _NOT_DARK))
+    # Small free patches are those that happen to lack photons, so there the floor alone is too low to go by.
+    light, area = _window_sums(torch.cat([estimate * (1 - structure), 1 - structure]), _WINDOWS[1]).chunk(2)
+    kept = torch.maximum(structure, ramp(torch.maximum(floor, light / (area + 1e-6)) / typical, _NOT_DARK))
+    if tested is not None:
+        kept = torch.maximum(kept, _confirmed(*tested, floor, exposure, 1 - kept))
     return torch.lerp(floor, estimate, kept)
+
+
+def _confirmed(pilots: Tensor, held_out: Tensor, floor: Tensor, exposure: Tensor, free: Tensor) -> Tensor:
+    """Return from 0 to 1 where held-out photons bear out the detail that `pilots` have among `free` pixels.
+
+    That finds long, faint things, which no one window could.
+    """
+    detail = (pilots - floor[:, None]) * free[:, None]
+    agreement = (detail * (held_out - (exposure * floor)[:, None])).mean(1)
+    power = exposure * detail.square().mean(1)
+    sums = _window_sums(torch.cat([agreement, power, power * floor]), _CONFIRM_WIDTH)
+    agreement, power, variance = sums.chunk(3)
+    slope, deviations = agreement / (power + 1e-20), agreement / (variance + 1e-30).sqrt()
+    return ramp(slope, _CONFIRM_SLOPE) * ramp(deviations, _CONFIRM_DEVIATIONS)
 
 
 def _structure(estimate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:

@@ -9,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..._numerics.resampling import typical_rate
 from ..psf.trials import Trials, attach
 from ..results import Fit
 from ..scene import Outcome, Scene
 from ..settings import AutoSettings
 from ..spda.scale import Options, Run
-from .candidates import Candidate, candidates
+from .candidates import Candidate, candidates, try_where
 from .dark import smooth_dark
 from .filters import apply_filters, weigh_filters
 from .folds import Folds
@@ -30,6 +31,7 @@ class _Choice(NamedTuple):
     weights: Tensor  # [images, bands, candidates]
     filter_weights: Tensor  # [images, 1, chains + 1]
     fits: list[Fit]
+    tested: tuple[Tensor, Tensor] | None = None  # stacks of the mix without each fold, and of those folds
 
 
 def estimate(
@@ -46,7 +48,7 @@ def estimate(
     pilot = mix([run.estimates for run in choice.runs], choice.weights, bands)
     rate = apply_filters(scene, pilot, settings, choice.filter_weights)
     if settings.smooth_dark:
-        rate = smooth_dark(rate, scene.background, scene.exposed)
+        rate = smooth_dark(rate, scene.background, scene.exposed, choice.tested)
     options.advance(_FILTERS)
     return Outcome(rate, choice.fits, _recipe_of(choice))
 
@@ -57,18 +59,9 @@ def _choose(
     """Deal the photons into folds, try each candidate without each fold, and weigh them by that fold."""
     folds = Folds.deal(scene, settings.folds, options.seed)
     parts = [options.part(c.work / sum(c.work for c in offered)) for c in offered]
-    trials = [
-        folds.scale_up(candidate.try_out(folds.training, scene.exposure, part.part(_TRIALS)))
-        for candidate, part in zip(offered, parts, strict=True)
-    ]
-    stacks, fold_bands = (
-        [t.estimates for t in trials],
-        brightness_bands(folds.training, scene.exposure, settings.bands),
-    )
-    weights = choose_weights(
-        stacks, folds.held_out, scene.exposed, fold_bands, options.shared, flat_last=True
-    )
-    pilots = mix(stacks, weights, fold_bands)
+    trials, weights, pilots = _weigh_candidates(scene, folds, offered, settings, parts)
+    weights = weights * weights.new_tensor([candidate.promise for candidate in offered])
+    weights = weights / weights.sum(2, keepdim=True)
     filter_weights = weigh_filters(scene, folds, pilots, settings, options.shared)
     shares = photon_shares(weights, bands, pilots, options.shared)
     runs = [
@@ -78,7 +71,24 @@ def _choose(
     fits = _report(scene, settings, runs, shares, folds.gain(scene, pilots))
     if scene.psf is not None:
         fits = attach(fits, Trials(pilots, folds.held_out))
-    return _Choice(runs, weights, filter_weights, fits)
+    return _Choice(runs, weights, filter_weights, fits, (pilots, folds.held_out))
+
+
+def _weigh_candidates(
+    scene: Scene, folds: Folds, offered: list[Candidate], settings: AutoSettings, parts: list[Options]
+) -> tuple[list[Run], Tensor, Tensor]:
+    """Return each candidate's trial, their weights, and the stack of their mix."""
+    shared = parts[0].shared
+    rates = typical_rate(scene.background, shared).clamp_min(0)
+    allowed = torch.stack([candidate.suits(rates) for candidate in offered], 1)
+    trials = [
+        folds.scale_up(try_where(suited, candidate, folds.training, scene.exposure, part.part(_TRIALS)))
+        for suited, candidate, part in zip(allowed.T, offered, parts, strict=True)
+    ]
+    stacks = [trial.estimates for trial in trials]
+    bands = brightness_bands(folds.training, scene.exposure, settings.bands)
+    weights = choose_weights(stacks, folds.held_out, scene.exposed, bands, shared, True, allowed)
+    return trials, weights, mix(stacks, weights, bands)
 
 
 def _recall(scene: Scene, offered: list[Candidate], recipe: dict[str, Tensor]) -> _Choice:

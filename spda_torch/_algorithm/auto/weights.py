@@ -70,6 +70,7 @@ def choose_weights(
     bands: Tensor,
     shared: bool,
     flat_last: bool = False,
+    allowed: Tensor | None = None,
 ) -> Tensor:
     """Return non-negative weights [images, bands, candidates] that sum to one in each band.
 
@@ -85,6 +86,8 @@ def choose_weights(
         Whether all images get the same weights.
     flat_last
         Whether the last candidate is the flat image, which is kept unless it is clearly beaten.
+    allowed : [images, candidates], optional
+        Which candidates may have weight.
     """
     problems = torch.cat(
         [
@@ -95,7 +98,10 @@ def choose_weights(
         ]
     )
     problems = problems.sum(0, keepdim=True) if shared else problems
-    weights = np.stack([_solve(problem, flat_last) for problem in problems.cpu().numpy()])
+    weights = np.zeros(problems.shape[:3])
+    flags = np.ones(weights[:, 0].shape, bool) if allowed is None else allowed.numpy(force=True)
+    for image, (problem, kept) in enumerate(zip(problems.numpy(force=True), flags, strict=False)):
+        weights[image][:, kept] = _solve(problem[:, kept][..., np.append(kept, [True] * 3)], flat_last)
     return torch.from_numpy(weights).to(held_out).expand(len(held_out), -1, -1)
 
 
