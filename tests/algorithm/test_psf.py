@@ -101,6 +101,14 @@ def test_two_stars_a_full_width_apart_are_two(angle, draw):
         assert miss < 0.5
 
 
+def test_a_star_is_found_on_the_flank_of_a_brighter_one(draw):
+    stars = [(30, 35, 600), (26, 30, 220), (31, 22, 120)]
+    estimate = unblur(draw(0.3 + sum(star(*each) for each in stars)))
+    for row, column, photons in stars:
+        assert measure(estimate, row, column, 2)[0] == pytest.approx(photons, rel=0.25)
+    assert estimate.min() > 0.2
+
+
 def test_a_small_disc_keeps_its_size(draw):
     truth = star(32, 32, 3000, 1.5)
     estimate = unblur(draw(0.2 + blurred(truth)))

@@ -13,6 +13,7 @@ _TINY = 1e-12
 _LEAST_SEEN = 1e-3  # an off-centre PSF throws the light of some pixels out of the image altogether
 _BOUND_SHARE = 0.9  # of the PSF's light: bounds look as far as it takes to hold this much
 _DEEPENING = 1.5  # how many times deeper than it looks, in logarithms, a blurred valley may be
+_DIP_WIDTH = 1.0  # pixels: so narrow a dip is the denoiser's, and must not lower the ground around it
 _RESOLVED = 0.3  # of its banks: a valley lower than this is not much filled
 _VALLEY_PHOTONS = 5.0  # under the PSF, for half of that: a dip among fewer may be chance
 
@@ -56,9 +57,10 @@ def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
     """
     reach = min(max(2, reach_of(psf, _BOUND_SHARE) + 1), max(blurred.shape[-2:]))
     blurred = blurred.clamp_min(_TINY)
-    filled = -local_maximum(-local_maximum(blurred, 2 * reach), 2 * reach)
+    filled = -local_maximum(-local_maximum(blurred, reach), reach)
     photons = blurred / psf.square().sum()
     deepened = blurred * (blurred / filled).clamp_min(_RESOLVED) ** (
         _DEEPENING * photons / (photons + _VALLEY_PHOTONS)
     )
-    return -local_maximum(-deepened, reach)
+    ground = torch.maximum(deepened, blur(deepened, _DIP_WIDTH))
+    return torch.minimum(-local_maximum(-ground, reach), deepened)

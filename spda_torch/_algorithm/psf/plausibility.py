@@ -15,7 +15,7 @@ _LEAST_SEEN = 0.25  # of a source's light, on pixels that were observed
 # so many times higher than the relief of the image, measured on blocks of pixels within so many blocks.
 _SURE_GAIN, _OVER_RELIEF, _RELIEF_BLOCK, _RELIEF_REACH = 150.0, 2.5, 8, 5
 _POINTS_IN_A_CROWD = 3.0  # a crowd of points is a star field at so many times less contrast than other blobs
-_BEAD_PHOTONS = 60  # fainter blobs side by side cannot be told from a noisy line
+BEAD_PHOTONS = 60  # fainter blobs side by side cannot be told from a noisy line
 
 
 def is_plausible(field: Field) -> Tensor:
@@ -39,13 +39,13 @@ def is_plausible(field: Field) -> Tensor:
     # A row of blobs is a line, and so is a blob whose light carries on in some direction.
     apart = total(rate * others) < 0.1 * total(rate.square())
     outshines = peak > 4 * others.amax((1, 2), keepdim=True)
-    starlike = (spread < width**2 / 2) & (flux > _BEAD_PHOTONS)
+    starlike = (spread < width**2 / 2) & (flux > BEAD_PHOTONS)
     plausible &= apart | outshines | starlike
     y, x = (axis - (total(rate * axis) / total(rate)) for axis in (steps[:, None], steps))
     squared = y.square() + x.square()
     ring = (squared < steps[-1] ** 2) / (squared + width**2 + spread)
     harmonics = [ring * (x.square() - y.square()), ring * 2 * x * y]
-    residual = seen - expected + exposed * others * (flux < _BEAD_PHOTONS)
+    residual = seen - expected + exposed * others * (flux < BEAD_PHOTONS)
     lopsided = sum(total(residual * harmonic).square() for harmonic in harmonics)
     noise = sum(total(expected * harmonic.square()) for harmonic in harmonics)
     plausible &= lopsided < 7 * noise + (0.15 * flux).square()

@@ -64,7 +64,9 @@ class Profiles:
 
     def unblurred(self, model: Model) -> Tensor:
         """Return lone members in the scene [windows, side, side]. A point is shared among four pixels."""
-        spectrum = self._spectrum(model, cubic=False).sum(1)
+        within = model.members[:, 0, 1:] % 1  # that sharing provides some of the spread
+        narrower = self._within_limits(model.spread - F.pad(within * (1 - within), (0, 1)))
+        spectrum = self._spectrum(model._replace(spread=narrower), cubic=False).sum(1)
         drawn = torch.fft.irfft2(spectrum, (self._side,) * 2).roll((self._radius,) * 2, (1, 2))
         # A thin, slanted ellipse ripples far beyond its outline.
         y, x = self.steps[:, None] - model.members[:, :1, 1:2], self.steps - model.members[:, :1, 2:]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._numerics.chunks import chunks
 from ..._numerics.patches import Folded, Unfolded
-from ..._numerics.resampling import blur, mean_rate, typical_rate
+from ..._numerics.resampling import blur, mean_rate, ramp, typical_rate
 from ..._numerics.wiener import _regress, nearest_patches
 from .deconvolution import richardson_lucy, ringing_floor
 from .optics import Optics
@@ -37,7 +37,7 @@ def refine(scene: Tensor, blurred: Tensor, counts: Tensor, exposure: Tensor, psf
     change = torch.maximum(filtered, floor) - scene
     harm = blur((optics.blur(change).square() * exposure / (blurred + 1e-12))[None], _JUDGED_OVER)[0]
     level = blurred * exposure / typical_rate(counts[None]).clamp_min(1e-12)
-    return scene + change * _ramp(level, *_LIT) * _ramp(harm, *_HARMLESS)
+    return scene + change * ramp(level, _LIT) * ramp(harm, _HARMLESS)
 
 
 def _filter(pilot: Tensor, blurred: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
@@ -54,7 +54,3 @@ def _filter(pilot: Tensor, blurred: Tensor, counts: Tensor, exposure: Tensor) ->
         rows, targets = (seen - centre) / deviation, (observed - centre) / deviation
         folded.add(groups[part], _regress(targets, rows, sharp - mean, groups.shape[1]) + mean)
     return folded.average(pilot)
-
-
-def _ramp(values: Tensor, none: float, full: float) -> Tensor:
-    return ((values - none) / (full - none)).clamp(0, 1)

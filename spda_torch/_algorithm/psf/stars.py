@@ -16,12 +16,13 @@ from ..auto.sources import Sources, deviance, total
 from .deconvolution import richardson_lucy
 from .field import Field
 from .optics import Optics, core_width, half_maximum_width, reach_of
-from .plausibility import is_plausible
+from .plausibility import BEAD_PHOTONS, is_plausible
 from .profiles import Model, Profiles, principal_axes
 
 _RADII = (9, 48)  # the least and most that a window reaches; under a wider PSF no sources are fitted
 _CORE_SHARE = 0.7  # of the PSF's light, which must lie well inside a window
 _LEAST_DEVIATIONS = 3.5  # for a place to be tried
+_SECOND_CHANCE = 8.0  # peak / ground
 _RESOLVED_GAIN = 4.0  # nats of an ellipse over a point
 _PAIR_GAIN = 12.0  # nats of a pair over a point
 _PAIR_HANDICAP = 2.0  # nats by which a pair may trail an ellipse, which imitates a close one very well
@@ -29,7 +30,7 @@ _LEAST_GAP = 0.55  # of a pair, in full widths at half maximum
 # Two points that are each shared among four pixels run together when this close, so they are drawn up to
 # so much nearer to the centres of their pixels.
 _TOUCHING, _NUDGE = 3.0, 0.25
-_SUBPIXEL = 0.2  # a variance that the four pixels of a point already show
+_NEGLIGIBLE = 0.2  # a variance that a point does not take on, as its four pixels show as much
 _POOR_FIT = 6.0  # standard deviations of the deviance
 _ITERATIONS = 6
 _RESHAPING_STEPS, _SKIRT = 24, 0.01  # the skirt is the share of the light from which a halo can grow
@@ -85,17 +86,47 @@ def _find(counts: Tensor, exposure: Tensor, psf: Tensor) -> Sources | None:
     counts64, exposure64 = counts.double(), exposure.double()
     profiles = Profiles(psf, radius, most_spread=(radius / 2) ** 2)
     places, model = _candidates(counts64, exposure64, psf, torch.zeros_like(counts64))
-    field = _sift(Field(counts64, exposure64, profiles, places, model)) if len(places) else None
+    if not len(places):
+        return None
+    tried = Field(counts64, exposure64, profiles, places, model)
+    tried.settle(False, _ITERATIONS // 2)
+    field = _sift(tried.moved(tried.places, tried.model))
+    field = _with_neighbours(field, tried, psf) or field
     if field is None:
         return None
-    # A bright source hides its faint neighbours until it has been fitted.
-    places, model = _candidates(counts64, exposure64, psf, field.windows.paste(field.rate) + field.wings())
-    new = ~(places[:, None] - field.places).abs().amax(2).le(2 * width + 1).any(1)
-    if new.any():
-        both = field.moved(torch.cat([field.places, places[new]]), field.model.join(model.take(new)))
-        field = _sift(both, len(field.places)) or field
     sources = _describe(*_simplest(field, psf), psf)
     return Sources(*(part.to(counts.dtype) if part.is_floating_point() else part for part in sources))
+
+
+def _with_neighbours(found: Field | None, tried: Field, psf: Tensor) -> Field | None:
+    """Search again, since a source hides its fainter neighbours until it has been fitted.
+
+    Bright points that were `tried` and not `found` get a second chance: such a neighbour spoils their fit.
+    """
+    peak = tried.rate.amax((1, 2))
+    again = (peak > _SECOND_CHANCE * tried.ground.mean((1, 2))) & (total(tried.rate).flatten() > BEAD_PHOTONS)
+    if found is not None:
+        again &= _apart(tried.places, found.places, 0)
+    places, model = tried.places[again], tried.model.take(again)
+    if found is not None:
+        places, model = torch.cat([found.places, places]), found.model.join(model)
+    if not len(places):
+        return None
+    field = tried.moved(places, model)
+    more, guesses = _candidates(
+        field.counts, field.exposure, psf, field.windows.paste(field.rate) + field.wings()
+    )
+    new = _apart(more, places, 2 * field.profiles.width + 1)
+    if not new.any():
+        return None
+    field = field.moved(torch.cat([places, more[new]]), model.join(guesses.take(new)))
+    field.settle(False, _ITERATIONS // 2)
+    return _sift(field, 0 if found is None else len(found.places))
+
+
+def _apart(places: Tensor, others: Tensor, distance: float) -> Tensor:
+    """Say which `places` [places, 3] are further than `distance` from all the `others`."""
+    return ((places[:, None] - others).square().sum(2) > distance**2).all(1)
 
 
 def _candidates(counts: Tensor, exposure: Tensor, psf: Tensor, known: Tensor) -> tuple[Tensor, Model]:
@@ -117,7 +148,6 @@ def _candidates(counts: Tensor, exposure: Tensor, psf: Tensor, known: Tensor) ->
 
 def _sift(field: Field, established: int = 0) -> Field | None:
     """Fit ellipses, and drop the implausible ones. The first few, which are `established`, go last."""
-    field.settle(False, _ITERATIONS // 2)
     field.settle(True, _ITERATIONS)
     # A rejected candidate may have hidden the edge or line on which another lies, so fit again without it.
     while not (accepted := is_plausible(field)).all():
@@ -161,7 +191,7 @@ def _simplest(field: Field, psf: Tensor) -> tuple[Field, Model]:
     field.settle(False, 2)
     doubt = field.spread_error()
     doubt[int(single.sum()) :] = 0
-    doubt = (doubt - _SUBPIXEL).clamp(0, field.profiles.width**2)
+    doubt = doubt.clamp_max(field.profiles.width**2) * (doubt > _NEGLIGIBLE)
     members, close = (
         field.model.members.clone(),
         F.pad((gap < _TOUCHING)[split].repeat(2), (int((~split).sum()), 0)),
