@@ -108,7 +108,7 @@ def wiener_filter(
         if whole is not None:
             mean, spread = _mean_and_spread(whole[names].flatten(2), contrast)
         folded.add(
-            names, _regress(residual, whitened, spread, ridge=count).add_(mean).unflatten(2, (depth, -1))
+            names, regress(residual, whitened, spread, ridge=count).add_(mean).unflatten(2, (depth, -1))
         )
     return folded.average(pilot)
 
@@ -122,7 +122,7 @@ def _mean_and_spread(model: Tensor, contrast: float) -> tuple[Tensor, Tensor]:
     return mean, spread
 
 
-def _regress(targets: Tensor, rows: Tensor, outputs: Tensor, ridge: float) -> Tensor:
+def regress(targets: Tensor, rows: Tensor, outputs: Tensor, ridge: float) -> Tensor:
     """Fit `targets` [groups, n, d] by combinations of `rows` [groups, m, d], and combine `outputs` alike.
 
     The system is solved between rows or between columns, whichever are fewer.

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import local_rate, mean_rate
+from ..._numerics.resampling import local_rate, mean_rate, mirror
 from ..scene import Scene
 from ..settings import AutoSettings, Settings
 from ..spda.atoms import analytic_atoms
@@ -20,6 +20,7 @@ from ..spda.scale import Options, Run, run_scale
 _RERUN_PASSES = 2  # the atoms are already learnt, so more gain nothing
 _RERUN_GROUP_GROWTH = 5 / 3  # denser patches overlap more, and it takes more of them to fix a support
 _RERUN_PROMISE = 2.0  # a rerun is better than the folds by which it was weighed
+_RERUN_MARGIN = 1  # mirrored pixel, so that the outermost rows are not seen by the edges of patches alone
 _LEAST_RERUN_SHARE = 0.1  # of an image's photons; a scale with less is not worth running again
 
 
@@ -111,8 +112,12 @@ class Scale:
             scale = replace(scale, stride=scale.stride // 2, group_size=size, search_size=search)
         assert trial.atoms is not None
         part, atoms = scene.take(images), trial.atoms[0] if options.shared else trial.atoms[images]
-        run = run_scale(part.background[:, None], part.exposure, scale, atoms, options)
-        estimates[images] = run.estimates.mean(1, keepdim=True)
+        height, width = part.counts.shape[1:]
+        margins, shape = (_RERUN_MARGIN,) * 2, (height + 2 * _RERUN_MARGIN, width + 2 * _RERUN_MARGIN)
+        exposure = None if part.exposure is None else mirror(part.exposure, margins, shape)
+        run = run_scale(mirror(part.background, margins, shape)[:, None], exposure, scale, atoms, options)
+        inside = run.estimates[..., _RERUN_MARGIN:-_RERUN_MARGIN, _RERUN_MARGIN:-_RERUN_MARGIN]
+        estimates[images] = inside.mean(1, keepdim=True)
         for image, fit in zip(images.tolist(), run.fits, strict=True):
             fits[image] = fit
         return Run(estimates, fits)

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._numerics.chunks import chunks
 from ..._numerics.patches import Folded, Unfolded
 from ..._numerics.resampling import blur, mean_rate, ramp, typical_rate
-from ..._numerics.wiener import _regress, nearest_patches
+from ..._numerics.wiener import nearest_patches, regress
 from .deconvolution import richardson_lucy, ringing_floor
 from .optics import Optics
 
@@ -52,5 +52,5 @@ def _filter(pilot: Tensor, blurred: Tensor, counts: Tensor, exposure: Tensor) ->
         observed, noise, seen, sharp = (patches[groups[part]] for patches in (*binned, whole))
         centre, mean, deviation = seen.mean(1, True), sharp.mean(1, True), noise.mean(1, True).sqrt()
         rows, targets = (seen - centre) / deviation, (observed - centre) / deviation
-        folded.add(groups[part], _regress(targets, rows, sharp - mean, groups.shape[1]) + mean)
+        folded.add(groups[part], regress(targets, rows, sharp - mean, groups.shape[1]) + mean)
     return folded.average(pilot)
