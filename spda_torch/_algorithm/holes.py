@@ -41,9 +41,9 @@ def interpolate_holes(values: NDArray[Any], known: NDArray[np.bool_]) -> NDArray
     rim = known & ndimage.binary_dilation(~known)
     depth, nearest = ndimage.distance_transform_edt(~rim, return_indices=True)
     fill, inside = values[tuple(nearest)], (rim | ~known).astype(values.dtype)
-    for width in (width for width in _WIDTHS if width < 2 * depth[~known].max()):
+    for width in (width for width in _WIDTHS if width <= depth[~known].max()):
         total, area = ndimage.gaussian_filter(np.stack([fill * inside, inside]), (0, width, width))
-        fill += (2 * depth / width - 1).clip(0, 1) * (total / area.clip(1e-9) - fill)
+        fill += ((depth + 1) / width - 1).clip(0, 1) * (total / area.clip(1e-9) - fill)
     return np.where(known, values, fill)
 
 

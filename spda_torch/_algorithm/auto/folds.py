@@ -34,20 +34,22 @@ class Folds(NamedTuple):
         """Turn a run on the training photons into estimates for all of them."""
         return run._replace(estimates=self.rescale * run.estimates)
 
-    def gain(self, scene: Scene, rates: Tensor) -> Tensor:
-        """Return each fold's log-likelihood a photon [images], above that under a flat image.
 
-        `rates` is a stack of estimates of the whole background, each made without its fold.
-        """
-        if scene.sources is not None:
-            rates = rates + scene.sources.rate[:, None]
-        exposure, held_out = scene.exposed[:, None].double(), self.photons.double()
-        count, photons = held_out.shape[1], held_out.sum((2, 3), keepdim=True)
-        others = photons.sum(1, keepdim=True) - photons
-        flat = (others / (count - 1) / exposure.sum((2, 3), keepdim=True)).clamp_min(1e-30)
-        rates = torch.maximum(rates / count, _LEAST_RATE * flat)
-        gain = held_out * (rates / flat).log() - exposure * (rates - flat)
-        return gain.sum((1, 2, 3)) / photons.sum((1, 2, 3))
+def held_out_gain(rates: Tensor, held_out: Tensor, scene: Scene, folds: int) -> Tensor:
+    """Return the log-likelihood a photon [images] of `held_out`, above that under a flat image.
+
+    `held_out` [images, some folds, height, width] are among the `folds` parts of the scene's photons.
+    `rates`, of the same shape, are estimates of the whole background, each made without its fold.
+    """
+    if scene.sources is not None:
+        rates = rates + scene.sources.rate[:, None]
+    exposure, held_out = scene.exposed[:, None].double(), held_out.double()
+    photons = held_out.sum((2, 3), keepdim=True)
+    others = scene.counts.double().sum((1, 2)).view(-1, 1, 1, 1) - photons
+    flat = (others / (folds - 1) / exposure.sum((2, 3), keepdim=True)).clamp_min(1e-30)
+    rates = torch.maximum(rates / folds, _LEAST_RATE * flat)
+    gain = held_out * (rates / flat).log() - exposure * (rates - flat)
+    return gain.sum((1, 2, 3)) / photons.sum((1, 2, 3))
 
 
 def thin(counts: Tensor, folds: int, seed: int) -> Tensor:

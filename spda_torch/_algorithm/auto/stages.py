@@ -18,7 +18,7 @@ from ..spda.scale import Options, Run
 from .candidates import Candidate, candidates, try_where
 from .dark import smooth_dark
 from .filters import apply_filters, weigh_filters
-from .folds import Folds
+from .folds import Folds, held_out_gain
 from .weights import brightness_bands, choose_weights, mix, photon_shares
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
@@ -68,7 +68,8 @@ def _choose(
         candidate.conclude(scene, trial, share, part.part(_CONCLUSIONS))
         for candidate, trial, share, part in zip(offered, trials, shares.T, parts, strict=True)
     ]
-    fits = _report(scene, settings, runs, shares, folds.gain(scene, pilots))
+    gains = held_out_gain(pilots, folds.photons, scene, settings.folds)
+    fits = _report(scene, settings, runs, shares, gains)
     if scene.psf is not None:
         fits = attach(fits, Trials(pilots, folds.held_out))
     return _Choice(runs, weights, filter_weights, fits, (pilots, folds.held_out))

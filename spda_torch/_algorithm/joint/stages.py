@@ -8,8 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import mean_rate
-from ..auto.folds import thin
+from ..auto.folds import held_out_gain, thin
 from ..glare import around_glare
 from ..psf.sharpening import sharpen
 from ..results import Fit, Recipe
@@ -114,13 +113,5 @@ class _Run:
             return Outcome(estimate, [Fit(scales)] * len(estimate), learnt)
         tested = drift.undo(trial.rate * cube.levels + brief)
         self._tested = tested - estimate, fold
-        gains = _gains(tested, fold, scene).tolist()
+        gains = held_out_gain(tested[:, None], fold[:, None], scene, FOLDS).tolist()
         return Outcome(estimate, [Fit(scales, {}, g if abs(g) < torch.inf else None) for g in gains], learnt)
-
-
-def _gains(trial: Tensor, held_out: Tensor, scene: Scene) -> Tensor:
-    flat = mean_rate(scene.counts - held_out, scene.exposure).double().clamp_min(1e-30) / (FOLDS - 1)
-    rates = torch.maximum(trial.double() / FOLDS, 1e-3 * flat)
-    return (held_out * (rates / flat).log() - scene.exposed * (rates - flat)).sum((1, 2)) / held_out.sum(
-        (1, 2)
-    )
