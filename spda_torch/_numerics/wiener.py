@@ -140,7 +140,5 @@ def _inverse_root(gram: Tensor, ridge: float) -> Tensor:
     diagonal = gram.diagonal(dim1=1, dim2=2)
     diagonal.add_(ridge + 4 * torch.finfo(gram.dtype).eps * diagonal.sum(1, keepdim=True))
     identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    # Of the four equivalent forms, this one is twice as fast as the others on a CPU.
-    return torch.linalg.solve_triangular(
-        torch.linalg.cholesky_ex(gram)[0].mT, identity, upper=True, left=False
-    ).mT
+    # Solving from the right is faster on one thread of a CPU, but several times slower on two.
+    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False)
