@@ -5,16 +5,15 @@ or a brilliant source would otherwise change the estimate everywhere.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from .._numerics.resampling import blur, local_maximum, match_flux
+from .._numerics.resampling import blur, local_maximum, match_flux, ramp
 from .auto.folds import Folds
+from .outcome import Outcome, Trials, by_kind
 from .outliers import GLARE_COUNTS, glare_level
-from .psf.trials import Trials, attach, attached
-from .scene import Outcome, Scene, by_kind
+from .scene import Scene
 from .spda.scale import Options
 
 Method = Callable[[Scene, Options, dict[str, Tensor] | None], Outcome]
@@ -23,10 +22,10 @@ Method = Callable[[Scene, Options, dict[str, Tensor] | None], Outcome]
 _NONE, _SMALL, _EXTENDED = range(3)
 _EXTENDED_PIXELS = 256  # less glare than this keeps its counts, if it is fierce, and is otherwise harmless
 _FIERCE = 8.0  # times the level at which glare begins
-_FOOT, _FOOT_WIDTH = (
-    0.25,
-    3,
-)  # a slope belongs to the glare down to this share of its level, so many pixels on
+_FOOT = 0.25  # a slope belongs to the glare down to this share of its level
+_FOOT_WIDTH = 3  # and for at most so many pixels
+_SLOPE = (1 / 3, 2 / 3)  # of the foot's height, over which the estimate passes from the rest to the glare
+_BESIDE = (0.0, 0.125)  # blurred share of glare, for a pixel to lie beside it
 _PREFIX = "glare_"
 
 
@@ -59,18 +58,17 @@ def around_glare(
         if kind == _NONE:
             return run(whole, options)
         outer = run(whole.without(glare), options)
-        inner = Outcome(whole.background / whole.exposed.clamp_min(1e-6), outer.fits, {})
         if kind == _EXTENDED:
-            quiet = replace(options, advance=lambda share: None)
-            inner = around_glare(method, whole, quiet, _recipe_for_glare(recipe), glare)
-        elif trials := attached(outer.fits):
-            inner = inner._replace(fits=attach(outer.fits, _with_counts(trials, whole, glare, options.seed)))
+            inner = around_glare(method, whole, options.part(0), _recipe_for_glare(recipe), glare)
+        else:
+            trials = outer.trials and _with_counts(outer.trials, whole, glare, options.seed)
+            inner = Outcome(whole.background / whole.exposed.clamp_min(1e-6), outer.fits, {}, trials)
         # Where a slope runs up into the glare, the pixels left out were those that happened to be high.
         height = outer.estimate * whole.exposed / (_FOOT * levels[images])
-        fade = (3 * height - 1).clamp(0, 1) * (8 * blur(glare.to(counts.dtype), _FOOT_WIDTH)).clamp_max(1)
+        fade = ramp(height, _SLOPE) * ramp(blur(glare.to(counts.dtype), _FOOT_WIDTH), _BESIDE)
         estimate = torch.lerp(outer.estimate, inner.estimate, fade.masked_fill(glare, 1))
         learnt = outer.recipe | {_PREFIX + k: v for k, v in inner.recipe.items()}
-        return Outcome(estimate, inner.fits, learnt)
+        return Outcome(estimate, inner.fits, learnt, inner.trials)
 
     fierce, extended = (counts >= _FIERCE * levels).flatten(1).any(1), glares.sum((1, 2)) >= _EXTENDED_PIXELS
     return by_kind(torch.maximum(_SMALL * fierce, _EXTENDED * extended), options, solve)
@@ -78,10 +76,11 @@ def around_glare(
 
 def _with_counts(trials: Trials, scene: Scene, glare: Tensor, seed: int) -> Trials:
     """Complete `trials` that lack the `glare`, whose counts are their own estimate."""
-    folds = Folds.deal(scene, trials.held_out.shape[1], seed)
+    folds, tried = Folds.deal(scene, trials.folds, seed), slice(trials.held_out.shape[1])
     rates = folds.rescale * folds.training / scene.exposed[:, None].clamp_min(1e-6)
-    return Trials(
-        rates.where(glare[:, None], trials.estimates), folds.held_out.where(glare[:, None], trials.held_out)
+    return trials._replace(
+        estimates=rates[:, tried].where(glare[:, None], trials.estimates),
+        held_out=folds.held_out[:, tried].where(glare[:, None], trials.held_out),
     )
 
 

@@ -13,10 +13,11 @@ from torch import Tensor
 from .._numerics.resampling import typical_rate
 from .auto import stages
 from .glare import around_glare
+from .outcome import Outcome, by_kind
 from .psf.sharpening import is_sharp
 from .psf.stage import unblur
 from .results import Fit, Recipe
-from .scene import Outcome, Scene, by_kind
+from .scene import Scene
 from .settings import AutoSettings, Settings
 from .spda.scale import Options, run_scale
 
@@ -63,7 +64,7 @@ def restore(
         if blurred:
             outcome = unblur(scene, outcome, counts, options, tensors, refine)
         else:
-            outcome = outcome._replace(estimate=scene.complete(outcome.estimate, counts))
+            outcome = outcome._replace(estimate=scene.complete(outcome.estimate, counts), trials=None)
         return outcome._replace(recipe=outcome.recipe | {"faint": counts.new_tensor(faint)})
 
     kinds = _faint(photons, settings, options, tensors).long()

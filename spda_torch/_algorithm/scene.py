@@ -1,22 +1,19 @@
 """Images with their spikes and compact sources set aside, and the way to put those back."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._numerics.resampling import blur, local_rate, scale_to_flux
+from .._numerics.resampling import blur, local_rate, ramp, scale_to_flux
 from .auto.sources import Sources, add_sources, find_sources
 from .holes import fill_holes
 from .outliers import find_spikes
 from .psf.stars import find_stars, spread_like_stars
-from .results import Fit
-from .spda.scale import Options
 
 _PLAIN_DEVIATIONS = 6.0  # a pixel's count this far from its estimate is no accident
 _PLAIN_VARIANCE = 1.7  # nor are residuals with this many times the noise's variance over a few pixels
-_BRIGHT_COUNTS = 16.0  # with fewer, that variance is too erratic to judge by
+_BRIGHT_COUNTS = (16.0, 32.0)  # with fewer, that variance is too erratic to judge by
 
 
 class Scene(NamedTuple):
@@ -78,31 +75,7 @@ def _held_to_counts(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tenso
     residual = counts - expected
     variances = (residual.square() / (expected + 2)).clamp(1e-6, 1e6)
     alone = 1 - _PLAIN_DEVIATIONS**2 / variances
-    bright = (expected / _BRIGHT_COUNTS - 1).clamp(0, 1)
+    bright = ramp(expected, _BRIGHT_COUNTS)
     together = bright * (1 - _PLAIN_VARIANCE / blur(variances * bright, 2.0).clamp_min(1e-6))
     share = torch.maximum(alone, together).clamp_min(0)
     return estimate.clamp_min(0) + share * residual / exposure.clamp_min(1e-6)
-
-
-class Outcome(NamedTuple):
-    """What a method returns."""
-
-    estimate: Tensor  # [images, height, width]
-    fits: list[Fit]  # one for each image, or none from a recipe
-    recipe: dict[str, Tensor]  # meant for a run with ``options.shared``
-
-
-def by_kind(kinds: Tensor, options: Options, solve: Callable[[Tensor, int, Options], Outcome]) -> Outcome:
-    """Call ``solve(images, kind, options)`` once for each of the `kinds` [images], and merge the outcomes.
-
-    An image is then treated alike whatever else is in its batch. Images that are learnt from together
-    all count as the highest kind among them.
-    """
-    kinds = kinds.long().max().expand_as(kinds) if options.shared else kinds.long()
-    order, parts = kinds.argsort(stable=True), []
-    present, numbers = (values.tolist() for values in kinds.unique(return_counts=True))
-    for kind, images in zip(present, order.split(numbers), strict=True):
-        parts.append(solve(images, kind, options.part(len(images) / len(kinds))))
-    back, fits = order.argsort(), [fit for part in parts for fit in part.fits]
-    estimate = torch.cat([part.estimate for part in parts])[back]
-    return Outcome(estimate, fits and [fits[place] for place in back.tolist()], parts[-1].recipe)

@@ -5,12 +5,12 @@ import pytest
 import torch
 from scipy import ndimage
 
+from spda_torch._algorithm.outcome import Trials
 from spda_torch._algorithm.pipeline import restore
 from spda_torch._algorithm.presets import PRESETS
 from spda_torch._algorithm.psf.refining import refine
-from spda_torch._algorithm.psf.sharpening import choose_steps, deconvolve, sharpen
+from spda_torch._algorithm.psf.sharpening import choose_steps, deconvolve
 from spda_torch._algorithm.psf.stars import find_stars
-from spda_torch._algorithm.psf.trials import Trials
 from spda_torch._algorithm.settings import Settings
 from spda_torch._algorithm.spda.scale import Options
 
@@ -186,11 +186,12 @@ def test_more_photons_are_sharpened_further(draw):
     clean = [blurred(peak * bars) for peak in (0.5, 3000)]
     held_out = batch(*(4 * draw(np.stack([rate / 4] * 4)) for rate in clean))
     folds = batch(*clean)[:, None].expand_as(held_out)
-    faint, bright = choose_steps(Trials(folds, held_out), None, batch(PSF), False).amax(1)
+    steps = choose_steps(Trials(folds, held_out, 4), None, batch(PSF), False)
+    faint, bright = steps.amax(1)
     assert bright >= 4 * faint
-    alone = sharpen(batch(*clean), folds, held_out, None, batch(PSF), False)
+    alone = deconvolve(batch(*clean), None, batch(PSF), steps)
     assert error(alone[1], 3000 * bars) < 0.5 * error(clean[1], 3000 * bars)
-    shared = choose_steps(Trials(folds, held_out), None, batch(PSF), True)
+    shared = choose_steps(Trials(folds, held_out, 4), None, batch(PSF), True)
     assert torch.equal(shared[0], shared[1])
 
 

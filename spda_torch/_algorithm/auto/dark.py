@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._numerics.resampling import bin_sum, blur, mean_rate, ramp, typical_rate, upscale
+from ..outcome import Trials
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _BRIGHT = (0.3, 0.45)  # estimate / the rate around a typical photon, for a pixel to be kept untested
@@ -38,14 +39,8 @@ _FLOOR_PHOTONS = 150.0  # under a blur, for the floor to follow half of what it 
 _DETAIL_VARIANCES = (4.0, 16.0)  # squared significance at a width of 16, for it to follow the rest
 
 
-def smooth_dark(
-    estimate: Tensor, counts: Tensor, exposure: Tensor, tested: tuple[Tensor, Tensor] | None = None
-) -> Tensor:
-    """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported.
-
-    `tested` holds like estimates made without each fold, and those folds' photons scaled up to the whole,
-    both [images, folds, height, width].
-    """
+def smooth_dark(estimate: Tensor, counts: Tensor, exposure: Tensor, trials: Trials | None = None) -> Tensor:
+    """Return `estimate` [images, height, width] with a smooth floor wherever it is dark and unsupported."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = ramp(estimate / typical, _BRIGHT)
     structure = lit = lit * ramp(_window_sums(lit, 2.0), _LIT_AREA)
@@ -58,18 +53,18 @@ def smooth_dark(
     # Small free patches are those that happen to lack photons, so there the floor alone is too low to go by.
     light, area = _window_sums(torch.cat([estimate * (1 - structure), 1 - structure]), _WINDOWS[1]).chunk(2)
     kept = torch.maximum(structure, ramp(torch.maximum(floor, light / (area + 1e-6)) / typical, _NOT_DARK))
-    if tested is not None:
-        kept = torch.maximum(kept, _confirmed(*tested, floor, exposure, 1 - kept))
+    if trials is not None:
+        kept = torch.maximum(kept, _confirmed(trials, floor, exposure, 1 - kept))
     return torch.lerp(floor, estimate, kept)
 
 
-def _confirmed(pilots: Tensor, held_out: Tensor, floor: Tensor, exposure: Tensor, free: Tensor) -> Tensor:
-    """Return from 0 to 1 where held-out photons bear out the detail that `pilots` have among `free` pixels.
+def _confirmed(trials: Trials, floor: Tensor, exposure: Tensor, free: Tensor) -> Tensor:
+    """Return from 0 to 1 where held-out photons bear out the detail that `trials` have among `free` pixels.
 
     That finds long, faint things, which no one window could.
     """
-    detail = (pilots - floor[:, None]) * free[:, None]
-    agreement = (detail * (held_out - (exposure * floor)[:, None])).mean(1)
+    detail = (trials.estimates - floor[:, None]) * free[:, None]
+    agreement = (detail * (trials.held_out - (exposure * floor)[:, None])).mean(1)
     power = exposure * detail.square().mean(1)
     sums = _window_sums(torch.cat([agreement, power, power * floor]), _CONFIRM_WIDTH)
     agreement, power, variance = sums.chunk(3)

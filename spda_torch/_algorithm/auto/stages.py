@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..._numerics.resampling import typical_rate
-from ..psf.trials import Trials, attach
+from ..outcome import Outcome, Trials
 from ..results import Fit
-from ..scene import Outcome, Scene
+from ..scene import Scene
 from ..settings import AutoSettings
 from ..spda.scale import Options, Run
 from .candidates import Candidate, candidates, try_where
@@ -31,7 +31,7 @@ class _Choice(NamedTuple):
     weights: Tensor  # [images, bands, candidates]
     filter_weights: Tensor  # [images, 1, chains + 1]
     fits: list[Fit]
-    tested: tuple[Tensor, Tensor] | None = None  # stacks of the mix without each fold, and of those folds
+    trials: Trials | None = None  # of the mix
 
 
 def estimate(
@@ -48,9 +48,9 @@ def estimate(
     pilot = mix([run.estimates for run in choice.runs], choice.weights, bands)
     rate = apply_filters(scene, pilot, settings, choice.filter_weights)
     if settings.smooth_dark:
-        rate = smooth_dark(rate, scene.background, scene.exposed, choice.tested)
+        rate = smooth_dark(rate, scene.background, scene.exposed, choice.trials)
     options.advance(_FILTERS)
-    return Outcome(rate, choice.fits, _recipe_of(choice))
+    return Outcome(rate, choice.fits, _recipe_of(choice), choice.trials)
 
 
 def _choose(
@@ -70,9 +70,7 @@ def _choose(
     ]
     gains = held_out_gain(pilots, folds.photons, scene, settings.folds)
     fits = _report(scene, settings, runs, shares, gains)
-    if scene.psf is not None:
-        fits = attach(fits, Trials(pilots, folds.held_out))
-    return _Choice(runs, weights, filter_weights, fits, (pilots, folds.held_out))
+    return _Choice(runs, weights, filter_weights, fits, Trials(pilots, folds.held_out, settings.folds))
 
 
 def _weigh_candidates(

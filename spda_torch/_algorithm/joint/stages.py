@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..auto.folds import held_out_gain, thin
 from ..glare import around_glare
-from ..psf.sharpening import sharpen
+from ..outcome import Outcome, Trials
+from ..psf.sharpening import choose_steps, deconvolve
 from ..results import Fit, Recipe
-from ..scene import Outcome, Scene
+from ..scene import Scene
 from ..settings import AutoSettings, Settings
 from ..spda.scale import Options
 from .changes import restore_changes, set_transients_aside
@@ -57,7 +58,7 @@ def restore_jointly(
             estimate[index], found = each_alone(counts, exposed, settings, atoms, own)
         else:
             run = _Run(settings, atoms, Drift.of(shifts[index]))
-            estimate[index], found, learnt = run.denoise(counts, exposed, own, tensors)
+            estimate[index], found, learnt, _ = run.denoise(counts, exposed, own, tensors)
         fits.update(zip(part, found, strict=True))
     return estimate[nearest], [fits[plane] for plane in nearest.tolist()], Recipe(learnt)
 
@@ -84,19 +85,17 @@ class _Run:
 
     def __init__(self, settings: Settings | AutoSettings, atoms: Tensor | None, drift: Drift) -> None:
         self._settings, self._atoms, self._drift = settings, atoms, drift
-        self._tested: tuple[Tensor, Tensor] | None = None  # the trial's estimate less the final, and its fold
 
     def denoise(
         self, photons: Tensor, exposure: Tensor | None, options: Options, recipe: dict[str, Tensor] | None
     ) -> Outcome:
         scene = Scene.of(photons, exposure, fit_sources=False)
-        background, fits, learnt = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
-        estimate = scene.complete(background, photons)
-        if options.psf is not None and self._tested is not None:
-            difference, held_out = (image[:, None] for image in self._tested)
-            trial = (estimate[:, None] + difference).clamp_min(0)
-            estimate = sharpen(estimate, trial, FOLDS * held_out, exposure, options.psf, shared=True)
-        return Outcome(estimate, fits, learnt)
+        outcome = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
+        estimate = scene.complete(outcome.estimate, photons)
+        if options.psf is not None and outcome.trials is not None:
+            steps = choose_steps(outcome.trials, exposure, options.psf, shared=True)
+            estimate = deconvolve(estimate, exposure, options.psf, steps)
+        return outcome._replace(estimate=estimate)
 
     def _estimate(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
         """Align, set transients aside, go through the rounds, restore what changes, and shift back."""
@@ -111,7 +110,7 @@ class _Run:
         estimate = drift.undo(restore_changes(cube, rate) * cube.levels + brief)
         if trial is None:
             return Outcome(estimate, [Fit(scales)] * len(estimate), learnt)
-        tested = drift.undo(trial.rate * cube.levels + brief)
-        self._tested = tested - estimate, fold
-        gains = held_out_gain(tested[:, None], fold[:, None], scene, FOLDS).tolist()
-        return Outcome(estimate, [Fit(scales, {}, g if abs(g) < torch.inf else None) for g in gains], learnt)
+        tested = drift.undo(trial.rate * cube.levels + brief)[:, None]
+        gains = held_out_gain(tested, fold[:, None], scene, FOLDS).tolist()
+        fits = [Fit(scales, {}, gain if abs(gain) < torch.inf else None) for gain in gains]
+        return Outcome(estimate, fits, learnt, Trials(tested, FOLDS * fold[:, None], FOLDS))

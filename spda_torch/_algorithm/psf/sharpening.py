@@ -11,9 +11,9 @@ from torch import Tensor
 
 from ..._numerics.resampling import mean_rate
 from ..auto.weights import BANDS, brightness_bands
+from ..outcome import Trials
 from .deconvolution import richardson_lucy, ringing_floor
 from .optics import Optics
-from .trials import Trials
 
 _LADDER = (2, 4, 8, 16, 32, 64)  # steps
 _USUAL_STEPS = 4  # near the best for photographs of a few photons a pixel
@@ -23,37 +23,15 @@ _TO_STOP, _TO_GO_ON = -2.0, 2.0
 _LEAST_VARIANCE = 0.1  # of the mean rate, so that a photon in the dark does not decide alone
 
 
-def sharpen(
-    estimate: Tensor,
-    fold_estimates: Tensor,
-    held_out: Tensor,
-    exposure: Tensor | None,
-    psf: Tensor,
-    shared: bool,
-) -> Tensor:
-    """Return the scenes [planes, height, width] that `psf` [1 or planes, rows, columns] blurred.
-
-    Parameters
-    ----------
-    estimate : [planes, height, width]
-        The denoised blurred image, in photons per unit exposure, with its holes filled.
-    fold_estimates : [planes, folds, height, width]
-        The like, each made without one fold and scaled up to stand for all the photons. One fold will do.
-    held_out : [planes, folds, height, width]
-        The photons of those folds, times the number of folds that the photons were dealt into.
-    exposure : [planes, height, width], or None for ones
-    shared
-        Whether all planes are sharpened equally far.
-    """
-    steps = choose_steps(Trials(fold_estimates, held_out), exposure, psf, shared)
-    return deconvolve(estimate, exposure, psf, steps)
-
-
 def choose_steps(trials: Trials, exposure: Tensor | None, psf: Tensor, shared: bool) -> Tensor:
-    """Return the number of steps [images, bands] for each band of brightness."""
+    """Return the number of steps [images, bands] for each band of brightness.
+
+    `psf` is [1 or images, rows, columns]. If `shared`, all images are sharpened equally far.
+    """
     count = len(trials.estimates)
     exposure = torch.ones_like(trials.estimates[:, 0]) if exposure is None else exposure
-    climbs = (_gains(*image) for image in zip(*trials, exposure, psf.expand(count, -1, -1), strict=True))
+    images = zip(trials.estimates, trials.held_out, exposure, psf.expand(count, -1, -1), strict=True)
+    climbs = (_gains(*image) for image in images)
     if shared:
         return _climb(torch.stack(rung).sum(0) for rung in zip(*climbs, strict=True)).expand(count, -1)
     return torch.stack([_climb(gains) for gains in climbs])

@@ -1,20 +1,18 @@
 """The pipeline's last stage when the PSF is known: sharpen the background, and put the stars back."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
 from ..auto import stages
 from ..auto.sources import Sources
-from ..scene import Outcome, Scene
+from ..outcome import Outcome
+from ..scene import Scene
 from ..settings import AutoSettings
 from ..spda.scale import Options
 from .optics import Optics
 from .refining import refine
 from .sharpening import choose_steps, deconvolve, keep_flux
 from .stars import reshape_stars
-from .trials import attached, detach
 
 _STEPS = "sharpening_steps"  # their name in a recipe
 _STAND_IN = AutoSettings(scales=(), blurs=(0, 0.7, 1.5, 3, 12))  # for a method that holds no photons out
@@ -35,10 +33,7 @@ def unblur(
     psf, exposure, counts, learnt = scene.psf, scene.exposed, scene.background, background.recipe
     assert psf is not None
     if recipe is None:
-        quiet = replace(options, advance=lambda share: None)
-        trials = attached(background.fits) or attached(
-            stages.estimate(_STAND_IN, None, scene, quiet, None).fits
-        )
+        trials = background.trials or stages.estimate(_STAND_IN, None, scene, options.part(0), None).trials
         assert trials is not None
         chosen = choose_steps(trials, exposure, psf, options.shared)
         learnt = learnt | {_STEPS: chosen[0]}
@@ -56,6 +51,4 @@ def unblur(
     for i, kernel in enumerate(psf):
         sharp[i] = keep_flux(sharp[i], scene.counts[i], exposure[i], Optics(kernel, sharp.shape))
     # Spikes arise in the detector, so the optics never blurred them.
-    return Outcome(
-        sharp + (photons - scene.counts) / exposure.clamp_min(1e-6), detach(background.fits), learnt
-    )
+    return Outcome(sharp + (photons - scene.counts) / exposure.clamp_min(1e-6), background.fits, learnt)

@@ -29,7 +29,9 @@ class Options:
     psf: Tensor | None = None  # [1 or images, rows, columns]: odd sides, centred, non-negative, of sum 1
 
     def part(self, share: float) -> "Options":
-        """Return the options for a `share` of the work."""
+        """Return the options for a `share` of the work. With none, no progress is reported."""
+        if not share:
+            return replace(self, advance=lambda done: None)
         return replace(self, advance=lambda done: self.advance(done * share))
 
 
