@@ -77,18 +77,48 @@ def counts_and_maps(image: Image, args: argparse.Namespace) -> tuple[np.ndarray,
     maps = {name: getattr(args, name, None) for name in MAPS}
     for name, value in maps.items():
         if isinstance(value, Path):
-            maps[name] = _fitted(name, args, image, counts)
+            maps[name] = _read_map(name, args, image, counts)
     if image.missing is not None and image.missing.any():
         maps["mask"] = image.arrange(image.missing) | (False if maps["mask"] is None else maps["mask"])
     return counts, maps
 
 
-def _fitted(name: str, args: argparse.Namespace, image: Image, counts: np.ndarray) -> np.ndarray:
+def is_transposed(side_file: Image, image: Image) -> bool:
+    """Whether the planes of a map or a PSF have their rows along the columns of `image.planes()`.
+
+    If the file does not name its axes, they are in the order in which `image` stores its own.
+    """
+    rows, columns = image.image_axes
+    if side_file.has_own_names:
+        return (image.letters[rows], image.letters[columns]) == ("X", "Y")
+    return rows > columns
+
+
+def _x_first(image: Image) -> bool:
+    return image.letters.index("X") < image.letters.index("Y")
+
+
+def _map_planes(found: Image, image: Image) -> np.ndarray:
+    """The values of the map `found`, with their axes in the order of `image.planes()`."""
+    if found.data.shape == image.data.shape:
+        named_otherwise = found.has_own_names and image.has_own_names and _x_first(found) != _x_first(image)
+        if not named_otherwise:
+            return dataclasses.replace(found, axes=image.axes, sides=image.sides).planes()
+    planes = found.planes()
+    height, width = (image.data.shape[axis] for axis in image.image_axes)
+    # A map that fits only the other way round leaves no doubt.
+    if is_transposed(found, image) and planes.shape[-2:] == (width, height):
+        return planes.swapaxes(-2, -1)
+    return planes
+
+
+def _read_map(name: str, args: argparse.Namespace, image: Image, counts: np.ndarray) -> np.ndarray:
+    """The map that the flag `name` gives, with as many axes as `counts`."""
     lazy = not isinstance(counts, np.ndarray)
     found = read_side_file(name, args, lazy)
-    if found.data.shape == image.data.shape:
-        found = dataclasses.replace(found, axes=image.axes, sides=image.sides)
-    values = found.planes() != 0 if name == "mask" else found.planes()
+    values = _map_planes(found, image)
+    if name == "mask":
+        values = values != 0
     while values.ndim > counts.ndim and len(values) == 1:  # OME-Zarr often has five axes for one plane.
         values = values[0]
     try:
@@ -97,6 +127,6 @@ def _fitted(name: str, args: argparse.Namespace, image: Image, counts: np.ndarra
         raise ValueError(
             f"--{name} has shape {found.data.shape}: it must be {counts.shape[-2:]}, or match the whole input"
         ) from None
-    # The library spreads a map over a Dask array itself, without holding the whole of it.
-    # It gets every axis, so that none is taken for another.
+    # The library spreads a map over a Dask array itself, without holding the whole of it. Axes of length 1
+    # stand for the absent ones, so that a map for each channel is not taken for one for each frame.
     return values[(None,) * (counts.ndim - values.ndim)] if lazy else np.broadcast_to(values, counts.shape)

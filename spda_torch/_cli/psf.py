@@ -39,7 +39,8 @@ def read_kernels(image: Image, args: argparse.Namespace) -> np.ndarray:
             "is used pixel for pixel: if both sizes are right, resample it",
             stacklevel=2,
         )
-    return _squeezed(psf.planes())
+    kernels = _squeezed(psf.planes())
+    return kernels.swapaxes(-2, -1) if inputs.is_transposed(psf, image) else kernels
 
 
 def as_seen(scene: np.ndarray, kernels: np.ndarray) -> np.ndarray:

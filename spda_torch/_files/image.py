@@ -67,6 +67,11 @@ class Image:
         own = [label.name for label in self.labels] or [""] * self.data.ndim
         return tuple(name or KINDS.get(letter, "") for name, letter in zip(own, self.letters, strict=True))
 
+    @property
+    def has_own_names(self) -> bool:
+        """Whether the file itself calls the axes something that tells which are the image."""
+        return bool(self.axes) and any(label.name for label in self.labels)
+
     def label(self, axis: int) -> Label:
         """The name and coordinates of `axis`, made from `spacing` if the file gave no more than that."""
         letter, name = self.letters[axis], self.names[axis]
