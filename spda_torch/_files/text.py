@@ -192,7 +192,9 @@ def write(path: Path, image: Image, record: Record) -> None:
     if suffix == ".tsv" or (suffix == ".txt" and separator is None):
         separator = "\t"
     elif suffix == ".csv" and separator != ";":
-        separator = "," if decimal == "." else ";"
+        separator = ","
+    if separator == decimal:
+        separator = ";"
     with path.open("w", encoding="ascii") as file:
         for row in image.data:
             # NumPy prints the fewest digits that read back as the same number.

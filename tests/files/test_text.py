@@ -122,6 +122,12 @@ def test_the_result_is_written_as_the_input_was(rewrite):
     assert rewrite("a.csv", "b.tsv").read_text() == "0,5\t1,0\n2,0\t3,25\n"
 
 
+@pytest.mark.parametrize("target", ["b.txt", "b.csv", "b.tsv"])
+def test_a_decimal_comma_is_never_the_separator_too(rewrite, target):
+    Path("a.txt").write_text('"0,5","1,5"\n"2,5","3,25"\n')
+    assert formats.read(rewrite("a.txt", target)).data.tolist() == [[0.5, 1.5], [2.5, 3.25]]
+
+
 @pytest.mark.usefixtures("calls")
 def test_a_folder_of_nothing_but_text_maps_is_read(spda, counts):
     for element in ("Fe", "Ni"):
