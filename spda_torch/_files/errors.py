@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from spda_torch._limits import check_size
+from spda_torch import _limits
 
 
 class FormatError(ValueError):
-    """A file cannot be used. The message names the cause and the way on."""
+    """A file cannot be used. The message names the cause and the remedy."""
 
 
 class NeedsBinning(FormatError):
@@ -31,9 +31,15 @@ def unsupported(feature: object) -> FormatError:
 def check_header(shape: Sequence[int]) -> None:
     """The size limit, as an error that is not mistaken for a damaged file."""
     try:
-        check_size([int(length) for length in shape])
+        _limits.check_size([int(length) for length in shape])
     except ValueError as error:
         raise FormatError(f"{error}; the command takes any size from OME-Zarr to OME-Zarr") from None
+
+
+def check_total(number: int, things: str, remedy: str) -> None:
+    """The size limit, for what has to be loaded whole before an image can be made of it."""
+    if number > _limits.MAX_ELEMENTS:
+        raise FormatError(f"holds {number:,} {things}, past the limit of {_limits.MAX_ELEMENTS:,}: {remedy}")
 
 
 class _Collector(logging.Handler):

@@ -15,7 +15,7 @@ import numpy as np
 
 from spda_torch._files import events
 from spda_torch._files.axes import Label
-from spda_torch._files.errors import FormatError, check_header, damaged
+from spda_torch._files.errors import FormatError, check_header, check_total, damaged
 from spda_torch._files.fits_headers import Headers, fits
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank, is_image
@@ -100,7 +100,7 @@ def _restored(companion: Any) -> Any:
 
 
 def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
-    check_header([hdu.header["NAXIS2"]])
+    check_total(hdu.header["NAXIS2"], "events", "filter the list by time or region first")
     counts, missing, header, tables = events.make_image(hdu, options.binning)
     names = {table.name for table in tables}
     kept = _companions([other for other in hdus if other.name not in names])

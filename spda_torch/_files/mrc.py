@@ -21,6 +21,8 @@ mrcfile = require("mrcfile", "mrc", "MRC")
 _ANGSTROMS_PER_MICROMETRE = 1e4
 _GEOMETRY = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "origin")
 _LAYOUT = ("mapc", "mapr", "maps", "ispg", "exttyp")
+_EXTENDED_SIZE_OFFSET = 92
+_COMPRESSED = (b"\x1f\x8b", b"BZ")  # How gzip and bzip2 begin.
 _LABELS, _LABEL_LENGTH = 10, 80
 _UNREAD_MODES = {3: "complex integers", 16: "RGB", 101: "4-bit values"}
 # IMOD signs the header at this byte, and follows that with flags.
@@ -31,6 +33,7 @@ _MRC_2014 = 20140  # The first version of the standard to say that bytes are sig
 
 @contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    _check_extended_header(path)
     # Permissive, as microscope software often leaves out the map ID or the machine stamp.
     with mrcfile.open(path, permissive=True, header_only=True) as file:
         shape = tuple(int(file.header[key]) for key in ("nz", "ny", "nx"))
@@ -38,6 +41,16 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
             raise unsupported(f"MRC mode {mode}, {_UNREAD_MODES[mode]}")
         mrcfile.utils.data_dtype_from_header(file.header)  # Raises on a file that is not MRC at all.
     yield [Candidate(("0",), shape, partial(_load, path, shape))]
+
+
+def _check_extended_header(path: Path) -> None:
+    """mrcfile sets aside memory for whatever size the header gives, up to 2 GB in a file that is not MRC."""
+    with path.open("rb") as file:
+        start = file.read(_EXTENDED_SIZE_OFFSET + 4)
+    field = start[_EXTENDED_SIZE_OFFSET:]
+    size = min(int.from_bytes(field, "little"), int.from_bytes(field, "big"))
+    if size > path.stat().st_size and not start.startswith(_COMPRESSED):
+        raise damaged("it is too short for its extended header")
 
 
 def _load(path: Path, shape: tuple[int, ...]) -> Image:

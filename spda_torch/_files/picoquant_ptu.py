@@ -11,7 +11,7 @@ import numpy as np
 
 from spda_torch._extras import require
 from spda_torch._files.axes import Label
-from spda_torch._files.errors import FormatError, damaged, heeding_log
+from spda_torch._files.errors import FormatError, check_total, damaged, heeding_log
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank
 
@@ -20,6 +20,7 @@ ptufile = require("ptufile", "ptu", "PTU")
 _AXES = "TYXCH"
 # The histograms on offer, and the axes that each sums. Every frame's whole decay rarely fits in memory.
 _SUMS = {"decay": "T", "intensity": "TH", "frames": "H", "all": ""}
+_DEFAULT = "decay"
 _RECORD_BYTES = 4
 
 
@@ -28,27 +29,30 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with heeding_log("ptufile"), ptufile.PtuFile(path) as file:
         if file.record_offset + _RECORD_BYTES * file.number_records > path.stat().st_size:
             raise damaged(f"it is too short for its {file.number_records:,} records")
+        # ptufile loads every record to find the shape of the scan.
+        check_total(file.number_records, "records", "export fewer frames")
         if "".join(file.dims) != _AXES:
             raise FormatError("holds a point, line or T2 measurement, not an image: record a T3 image scan")
-        found: dict[str, Candidate] = {}
-        for name, summed in _SUMS.items():
-            kept = "".join(
-                letter
-                for letter, length in zip(_AXES, file.shape, strict=True)
-                if letter not in summed and (length > 1 or letter in "YX")
-            )
-            shape = tuple(file.shape[_AXES.index(letter)] for letter in kept)
-            rank = Rank.NORMAL if found else Rank.MAIN
-            candidate = Candidate((name,), shape, partial(_load, file, kept, rank is Rank.MAIN), rank)
-            # With a single frame, two of the names are the same image.
-            first = found.setdefault(kept, candidate)
-            if first is not candidate:
-                found[kept] = Candidate((*first.names, name), shape, first.load, first.rank)
-        yield list(found.values())
+        yield _candidates(file)
 
 
-def _load(file: Any, kept: str, by_default: bool) -> Image:
-    if by_default and file.shape[0] > 1:
+def _candidates(file: Any) -> list[Candidate]:
+    lengths = dict(zip(_AXES, file.shape, strict=True))
+    axes = [letter for letter in _AXES if lengths[letter] > 1 or letter in "YX"]
+    # With a single frame, two of the names are the same image.
+    names: dict[str, list[str]] = {}
+    for name, summed in _SUMS.items():
+        names.setdefault("".join(letter for letter in axes if letter not in summed), []).append(name)
+    found = []
+    for kept, aliases in names.items():
+        is_default = _DEFAULT in aliases
+        shape, load = tuple(lengths[letter] for letter in kept), partial(_load, file, kept, is_default)
+        found.append(Candidate(tuple(aliases), shape, load, Rank.MAIN if is_default else Rank.NORMAL))
+    return found
+
+
+def _load(file: Any, kept: str, is_default: bool) -> Image:
+    if is_default and file.shape[0] > 1:
         warnings.warn(
             f"its {file.shape[0]} frames are summed: --select frames or all keeps them", stacklevel=2
         )
@@ -58,7 +62,8 @@ def _load(file: Any, kept: str, by_default: bool) -> Image:
     data = data.reshape([length for letter, length in zip(_AXES, data.shape, strict=True) if letter in kept])
     pixel = file.tags.get("ImgHdr_PixResol", 0)
     steps = {"T": (file.frame_time, "s"), "H": (file.tcspc_resolution * 1e9, "ns")}
-    steps |= dict.fromkeys("YX", (pixel, "um")) if pixel > 0 else {}
+    if pixel > 0:
+        steps |= dict.fromkeys("YX", (pixel, "um"))
     labels = [
         Label.even("", length, *steps[letter]) if letter in steps else Label()
         for letter, length in zip(kept, data.shape, strict=True)

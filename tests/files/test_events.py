@@ -8,6 +8,8 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from spda_torch import _limits
+
 pytestmark = [
     pytest.mark.usefixtures("calls"),
     pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning"),
@@ -208,3 +210,9 @@ def test_a_mistake_is_named_before_any_work(spda, calls, counts, flags, message)
 def test_a_malformed_value_is_a_usage_error(spda, flag):
     with pytest.raises(SystemExit, match="2"):
         spda("denoise", "a.fits", "--bin", 2, flag)
+
+
+@pytest.mark.usefixtures("chandra")
+def test_a_list_past_the_size_limit_is_refused(spda, monkeypatch):
+    monkeypatch.setattr(_limits, "MAX_ELEMENTS", 1199)
+    assert "1,200 events, past the limit" in spda("denoise", "a.fits", "--bin", 8).err[0]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from spda_torch import _files as formats
+from spda_torch import _limits
 from spda_torch._files import FormatError
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -195,7 +196,17 @@ def test_ptu_photons_are_summed_as_selected(spda, calls, cube):
         read("a.ptu")
 
 
-def test_sdt_decays_and_their_sum(cube):
+def test_ptu_records_past_the_size_limit_are_not_loaded(cube, monkeypatch):
+    ptufile = pytest.importorskip("ptufile")
+    ptufile.imwrite("a.ptu", np.moveaxis(cube, 0, -1).copy(), 12.5e-9, 2.5e-9)
+    monkeypatch.setattr(_limits, "MAX_ELEMENTS", cube.size)
+    monkeypatch.delattr(ptufile.PtuFile, "read_records")
+    with pytest.raises(FormatError, match="records, past the limit"):
+        read("a.ptu")
+
+
+def save_sdt(name, cube, blocks=1):
+    """Write `blocks` copies of `cube`, which is [5 time bins, 11, 13] in uint16 or float64."""
     layout = pytest.importorskip("sdtfile.sdtfile")
     header, measurement, block = (
         np.zeros((), np.dtype(fields).newbyteorder("<"))
@@ -203,21 +214,43 @@ def test_sdt_decays_and_their_sum(cube):
     )
     info = b"*IDENTIFICATION\r\n  ID : \x04SPC Setup & Data File\x04\r\n*END\r\n"
     decays = np.moveaxis(cube, 0, -1).tobytes()
-    starts = np.cumsum([header.nbytes, len(info), measurement.nbytes, block.nbytes])
-    for record, values in (
-        (header, {"revision": 15, "header_valid": 0x5555, "info_length": len(info), "no_of_data_blocks": 1}),
-        (header, {"no_of_meas_desc_blocks": 1, "meas_desc_block_length": measurement.nbytes}),
-        (header, {"info_offs": starts[0], "meas_desc_block_offs": starts[1], "data_block_offs": starts[2]}),
-        (measurement, {"scan_x": 13, "scan_y": 11, "adc_re": 5, "tac_r": 5e-8, "tac_g": 4}),
-        (block, {"data_offs": starts[3], "block_type": 0x61, "block_length": len(decays)}),
-    ):
-        for key, value in values.items():  # Older versions of sdtfile spell "offs" in full.
+    starts = np.cumsum([header.nbytes, len(info), measurement.nbytes])
+    block_type = 0x261 if cube.dtype == float else 0x61
+
+    def packed(record, **values):
+        for key, value in values.items():  # Some versions of sdtfile spell "offs" in full.
             record[key if key in record.dtype.names else f"{key}et"] = value
-    Path("a.sdt").write_bytes(header.tobytes() + info + measurement.tobytes() + block.tobytes() + decays)
+        return record.tobytes()
+
+    packed(header, revision=15, header_valid=0x5555, info_length=len(info), no_of_data_blocks=blocks)
+    packed(header, no_of_meas_desc_blocks=1, meas_desc_block_length=measurement.nbytes)
+    content = packed(header, info_offs=starts[0], meas_desc_block_offs=starts[1], data_block_offs=starts[2])
+    content += info + packed(measurement, scan_x=13, scan_y=11, adc_re=5, tac_r=5e-8, tac_g=4)
+    for _ in range(blocks):
+        start = len(content) + block.nbytes
+        packed(block, block_type=block_type, block_length=len(decays))
+        content += packed(block, data_offs=start, next_block_offs=start + len(decays)) + decays
+    Path(name).write_bytes(content)
+
+
+@pytest.mark.parametrize("scale", [1, 0.25])
+def test_sdt_decays_and_their_sum(cube, scale):
+    cube = cube * scale
+    save_sdt("a.sdt", cube)
     image = read("a.sdt")
     np.testing.assert_array_equal(image.planes(), cube)
     assert (image.axes, image.labels[2].step) == ("YXH", pytest.approx(2.5))
     np.testing.assert_array_equal(read("a.sdt", "0/intensity").data, cube.sum(0))
+
+
+def test_sdt_blocks_past_the_size_limit_are_not_loaded(cube, monkeypatch):
+    save_sdt("a.sdt", cube, blocks=2)
+    monkeypatch.setattr(_limits, "MAX_ELEMENTS", 2 * cube.size)
+    np.testing.assert_array_equal(read("a.sdt", "1").planes(), cube)
+    monkeypatch.setattr(_limits, "MAX_ELEMENTS", 2 * cube.size - 1)
+    monkeypatch.delattr("sdtfile.sdtfile.SdtFile")
+    with pytest.raises(FormatError, match="1,430 values in all its blocks, past the limit"):
+        read("a.sdt", "1")
 
 
 @pytest.mark.parametrize(
@@ -228,7 +261,7 @@ def test_sdt_decays_and_their_sum(cube):
         ("a.nd2", "nd2", "nikon_nd2", "nd2"),
         ("a.lif", "liffile", "leica_lif", "lif"),
         ("a.ptu", "ptufile", "picoquant_ptu", "ptu"),
-        ("a.sdt", "sdtfile", "becker_sdt", "sdt"),
+        ("a.sdt", "sdtfile.sdtfile", "becker_sdt", "sdt"),
     ],
 )
 def test_a_missing_reader_is_named_and_so_is_one_that_fails(monkeypatch, name, library, module, extra):
