@@ -53,6 +53,9 @@ _SECONDS = _by_spelling(
         1e-12: "ps picosecond",
     }
 )
+_UNITS = {"T": _SECONDS} | dict.fromkeys("XYZ", _MICROMETRES)
+_LONGEST_SYMBOL = 3
+_UNNAMED = "QIM"  # Besides Q, tifffile has I for a sequence of pages and M for the tiles of a mosaic.
 # Tried in this order on a name's words, so that "X-ray energy" is not taken for x.
 _NAMES = {
     "E": r"ener\w*|enrg|wave\w*|awav|freq\w*|spectr\w*|lambda|\u03bb|eband|velo\w*|vrad|vopt|e",
@@ -67,7 +70,7 @@ _NAMES = {
     "A": r"angle",
     "R": r"position",
 }
-_EVEN = 0.05  # Of a step: motors that report their positions miss an even grid by about this much.
+_STEP_TOLERANCE = 0.05  # Of a step: the positions that motors report miss an even grid by about this much.
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +93,8 @@ class Label:
             return None
         values = self.values.astype(float)
         step = (values[-1] - values[0]) / (len(values) - 1)
-        strays = np.abs(values - values[0] - step * np.arange(len(values))).max()
-        return float(step) if step and strays <= _EVEN * abs(step) else None
+        deviation = np.abs(values - values[0] - step * np.arange(len(values))).max()
+        return float(step) if step and deviation <= _STEP_TOLERANCE * abs(step) else None
 
     @property
     def kind(self) -> str:
@@ -109,9 +112,18 @@ class Label:
 
 def unit_size(unit: object, letter: str) -> float | None:
     """`unit` in seconds for T, in micrometres for X, Y and Z, and None if it is no such unit."""
-    table = _SECONDS if letter == "T" else _MICROMETRES if letter in "XYZ" else {}
+    table = _UNITS.get(letter, {})
     spelt = unicodedata.normalize("NFKC", str(unit)).strip("[] ").replace("_", "").lower()
-    return table.get(spelt) or (table.get(spelt.removesuffix("s")) if len(spelt) > 3 else None)
+    if len(spelt) > _LONGEST_SYMBOL:  # "microns" is a plural, but "ms" is no plural of "m".
+        spelt = spelt.removesuffix("s")
+    return table.get(spelt)
+
+
+def with_unnamed_as(letters: str, spare: str) -> str:
+    """`letters` with the unnamed axes, from the innermost outwards, given those of `spare` that are free."""
+    free = [letter for letter in spare if letter not in letters]
+    named = [free.pop(0) if letter in _UNNAMED and free else letter for letter in reversed(letters)]
+    return "".join(reversed(named))
 
 
 def letters_of(kinds: Sequence[str], shape: Sequence[int], image: Sequence[int] | None = None) -> str:
@@ -119,6 +131,7 @@ def letters_of(kinds: Sequence[str], shape: Sequence[int], image: Sequence[int] 
     places = list(image or _image_places(kinds, shape))
     if kinds[places[0]] == "X" and kinds[places[1]] == "Y":
         places.reverse()
+    # No letter may stand twice, and Y and X are given out below.
     letters = ["Q" if kind in "YX" or kind in kinds[:axis] else kind for axis, kind in enumerate(kinds)]
     for place, letter in zip(places, "YX", strict=True):
         if kinds[place] in "EHTC":

@@ -16,7 +16,7 @@ from spda_torch._files import tiff_vendors
 from spda_torch._files.axes import Label
 from spda_torch._files.errors import check_header, heeding_log
 from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options
+from spda_torch._files.reader import NUMERIC, Candidate, Options
 from spda_torch._files.record import RECORD_KEY, Record, record_text
 
 _PLUGINS = {
@@ -35,9 +35,8 @@ Signal = dict[str, Any]
 
 
 def _plugin(suffix: str) -> Any:
-    return require(
-        f"rsciio.{_PLUGINS[suffix]}", "electron", f"{suffix[1:].upper()}, through RosettaSciIO (GPL),"
-    )
+    purpose = f"{suffix[1:].upper()}, through RosettaSciIO (GPL),"
+    return require(f"rsciio.{_PLUGINS[suffix]}", "electron", purpose)
 
 
 @contextmanager
@@ -51,16 +50,19 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         return
     plugin = _plugin(suffix)
     with heeding_log("rsciio"):
-        signals = _signals(plugin, path, suffix)
-        titles = [str(_dig(signal, "metadata", "General", "title") or "") for signal in signals]
-        # A title is a name only if it is one signal's alone, among those that may be images.
-        uses = Counter(
-            title for title, signal in zip(titles, signals, strict=True) if signal["data"].ndim > 1
+        yield _candidates(_signals(plugin, path, suffix))
+
+
+def _candidates(signals: list[Signal]) -> list[Candidate]:
+    titles = [str(_nested(signal, "metadata", "General", "title") or "") for signal in signals]
+    # A title can select an image only if no other image has it.
+    uses = Counter(title for title, signal in zip(titles, signals, strict=True) if signal["data"].ndim > 1)
+    return [
+        Candidate(
+            (str(index), title if uses[title] == 1 else ""), signal["data"].shape, partial(_load, signal)
         )
-        yield [
-            Candidate((str(index), title * (uses[title] == 1)), signal["data"].shape, partial(_load, signal))
-            for index, (title, signal) in enumerate(zip(titles, signals, strict=True))
-        ]
+        for index, (title, signal) in enumerate(zip(titles, signals, strict=True))
+    ]
 
 
 def _is_plain_hdf5(path: Path) -> bool:
@@ -83,7 +85,7 @@ def _signals(plugin: Any, path: Path, suffix: str) -> list[Signal]:
     if suffix == ".emd":
         require("sparse", "electron", "EMD")
     if suffix == ".mib":
-        # Left to itself the reader guesses the scan's shape from time stamps, and drops frames that are over.
+        # Left to itself the reader guesses the scan's shape from time stamps, and drops any extra frames.
         frames = plugin.load_mib_data(str(path), lazy=True).shape[:-2]
         options["navigation_shape"] = frames
     try:
@@ -92,14 +94,19 @@ def _signals(plugin: Any, path: Path, suffix: str) -> list[Signal]:
         check_header([path.stat().st_size])
         signals = list(plugin.file_reader(str(path), **options))
     if suffix == ".ser":
-        for axis in (axis for signal in signals for axis in signal["axes"]):
-            # SER states no unit, and the reader assumes metres. Only diffraction has steps so large.
-            if axis.get("units") in ("m", "meters") and abs(axis["scale"]) >= 1:
-                axis["units"] = "1/m" if abs(axis["scale"]) > 1 else ""
-    return [signal for signal in signals if signal["data"].dtype.kind in "buifcV"]
+        for signal in signals:
+            _correct_ser_units(signal)
+    return [signal for signal in signals if signal["data"].dtype.kind in NUMERIC + "V"]  # V: colour.
 
 
-def _dig(tree: Any, *keys: str) -> Any:
+def _correct_ser_units(signal: Signal) -> None:
+    """SER states no unit, and the reader assumes metres. A step of 1 is unset; a larger one is in 1/m."""
+    for axis in signal["axes"]:
+        if axis.get("units") in ("m", "meters") and abs(axis["scale"]) >= 1:
+            axis["units"] = "1/m" if abs(axis["scale"]) > 1 else ""
+
+
+def _nested(tree: Any, *keys: str) -> Any:
     for key in keys:
         tree = tree.get(key) if isinstance(tree, dict) else None
     return tree
@@ -130,7 +137,7 @@ def _load(signal: Signal) -> Image:
         warnings.warn("it is a colour rendering, which is unlikely to hold counts", stacklevel=2)
         data = np.stack([data[colour] for colour in "RGB"], axis=-1)
         labels, kinds = [*labels, Label()], [*kinds, "S"]
-    tiff_vendors.warn_of_value_scale(_dig(signal, "original_metadata", *_DM_VALUE_SCALE) or 1)
+    tiff_vendors.warn_of_value_scale(_nested(signal, "original_metadata", *_DM_VALUE_SCALE) or 1)
     kept = {key: signal.get(key, {}) for key in ("metadata", "original_metadata")} | {"axes": axes}
     native = {"electron": kept} if data.ndim == len(axes) else {}
     return Image.labelled(data, labels, kinds, inner if is_picture else None, native=native)

@@ -15,9 +15,9 @@ from astropy.wcs import WCS
 
 from spda_torch._files.binning import Amount
 from spda_torch._files.errors import FormatError
+from spda_torch._files.event_columns import SKY_AXES, is_angle, keyword
 
-_SKY_AXES = {"RA": "RA--", "DEC": "DEC-", "L": "GLON", "B": "GLAT", "GLON": "GLON", "GLAT": "GLAT"}
-_PAIRS = (["RA--", "DEC-"], ["GLON", "GLAT"])
+_EQUATORIAL, _GALACTIC = ["RA--", "DEC-"], ["GLON", "GLAT"]
 # Zenithal equal-area: every pixel has the same solid angle, so an even sky gives even counts, in any field.
 _PROJECTION = "ZEA"
 _WHOLE_SKY = math.degrees(2)  # The radius of the sphere in that projection.
@@ -32,15 +32,6 @@ class Grid(NamedTuple):
     bottom: float
     size: float
     shape: tuple[int, int]
-
-
-def keyword(hdu: Any, prefix: str, name: str, default: Any = None) -> Any:
-    """A keyword of the column `name`, such as TLMIN3."""
-    return hdu.header.get(f"{prefix}{hdu.columns.names.index(name) + 1}", default)
-
-
-def is_angle(hdu: Any, name: str) -> bool:
-    return name.upper() in _SKY_AXES and not keyword(hdu, "TCRPX", name)
 
 
 @dataclass(frozen=True)
@@ -83,26 +74,33 @@ class Plane:
                 f"its positions are whole numbers, so pixels of {size:g} would get uneven shares of them: "
                 "give --bin a whole number"
             )
-        if not region:
-            starts, lengths = [], []
-            for values, anchor in zip((self.x, self.y), self.anchor, strict=True):
-                first, last = ((end - anchor) // size for end in (values.min(), values.max()))
-                starts.append(float(anchor + first * size))
-                lengths.append(int(last - first) + 1)
-        else:
-            lengths = [math.ceil(round(self._length(side) / size, 6)) for side in (region[2], region[-1])]
-            centre = self._centre(region)
-            starts = [
-                float(middle - length * size / 2) for middle, length in zip(centre, lengths, strict=True)
-            ]
-            if self.whole_numbers:  # Edges go between the positions, not through them.
-                starts = [math.floor(start) + 0.5 for start in starts]
+        starts, lengths = self._over_region(size, region) if region else self._over_events(size)
         if min(lengths) < 2:
             raise FormatError(
                 f"--bin {size:g} leaves an image one pixel wide: pass a smaller one, in {self.unit}; "
                 f"the events {self.extent()}"
             )
         return Grid(starts[0], starts[1], size, (lengths[1], lengths[0]))
+
+    def _over_events(self, size: float) -> tuple[list[float], list[int]]:
+        """The first edge and the number of pixels, along x and along y."""
+        starts, lengths = [], []
+        for values, anchor in zip((self.x, self.y), self.anchor, strict=True):
+            first, last = ((end - anchor) // size for end in (values.min(), values.max()))
+            starts.append(float(anchor + first * size))
+            lengths.append(int(last - first) + 1)
+        return starts, lengths
+
+    def _over_region(self, size: float, region: tuple[Amount, ...]) -> tuple[list[float], list[int]]:
+        """As `_over_events`, centred on `region`."""
+        width, height = region[2], region[-1]
+        # Rounded first, so that the last digit of a change of unit does not add a pixel.
+        lengths = [math.ceil(round(self._length(side) / size, 6)) for side in (width, height)]
+        centre = self._centre(region)
+        starts = [float(middle - length * size / 2) for middle, length in zip(centre, lengths, strict=True)]
+        if self.whole_numbers:  # Edges go between the positions, not through them.
+            starts = [math.floor(start) + 0.5 for start in starts]
+        return starts, lengths
 
     def _sky(self) -> Any:
         if not self.wcs:
@@ -168,13 +166,15 @@ def plane_of(
     if any(is_angle(hdu, name) for name in names):
         return _projected(hdu, names, first, second, region)
     whole = bool((first == first.round()).all() and (second == second.round()).all())
-    # The limits of a column of integers are the centres of its first and last pixels; of floats, their edges.
-    lows = [keyword(hdu, "TLMIN", name) for name in names]
-    x, y = (
-        (math.floor(low + 0.5) - 0.5 if whole else low) if isinstance(low, int | float) else 0.5
-        for low in lows
-    )
+    x, y = (_first_edge(keyword(hdu, "TLMIN", name), whole) for name in names)
     return Plane(first, second, _column_wcs(hdu, names), (x, y), whole_numbers=whole)
+
+
+def _first_edge(lower_limit: Any, whole_numbers: bool) -> float:
+    """The lower limit of a column of integers is the centre of its first pixel; of floats, its edge."""
+    if not isinstance(lower_limit, int | float):
+        return 0.5
+    return math.floor(lower_limit + 0.5) - 0.5 if whole_numbers else lower_limit
 
 
 def _column_wcs(hdu: Any, names: tuple[str, ...]) -> Cards:
@@ -207,15 +207,15 @@ def _frame(header: Any) -> Cards:
 def _projected(
     hdu: Any, names: tuple[str, ...], first: np.ndarray, second: np.ndarray, region: tuple[Amount, ...]
 ) -> Plane:
-    kinds = [_SKY_AXES.get(name.upper()) for name in names]
-    if kinds not in _PAIRS:
+    kinds = [SKY_AXES.get(name.upper()) for name in names]
+    if kinds not in (_EQUATORIAL, _GALACTIC):
         raise FormatError(f"{' and '.join(names)} are not a longitude and its latitude: check --columns")
     if any((hdu.columns[name].unit or "").lower().startswith("rad") for name in names):
         first, second = np.degrees(first), np.degrees(second)
     centre = [_degrees(amount) for amount in region[:2]] or _middle(first, second)
     if abs(centre[1]) > 90:
         raise FormatError(f"a latitude of {centre[1]:g} is past the pole: check --region")
-    cards = _frame(hdu.header) if kinds == _PAIRS[0] else {}
+    cards = _frame(hdu.header) if kinds == _EQUATORIAL else {}
     # One unit is a degree, and longitude grows to the left, as on the sky.
     for axis, (kind, value, step) in enumerate(zip(kinds, centre, (-1.0, 1.0), strict=True), 1):
         along = {
@@ -234,8 +234,10 @@ def _projected(
 
 def _middle(longitudes: np.ndarray, latitudes: np.ndarray) -> list[float]:
     """The mean direction, which is right across longitude 0 and at a pole."""
-    around, up = np.radians(longitudes), np.radians(latitudes)
-    x, y, z = (np.cos(up) * np.cos(around)).mean(), (np.cos(up) * np.sin(around)).mean(), np.sin(up).mean()
+    longitudes, latitudes = np.radians(longitudes), np.radians(latitudes)
+    x = (np.cos(latitudes) * np.cos(longitudes)).mean()
+    y = (np.cos(latitudes) * np.sin(longitudes)).mean()
+    z = np.sin(latitudes).mean()
     return [
         round(math.degrees(math.atan2(y, x)) % 360, 6),
         round(math.degrees(math.atan2(z, math.hypot(x, y))), 6),

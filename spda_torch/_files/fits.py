@@ -85,12 +85,15 @@ def _stored(hdu: Any) -> bytes:
     place = hdu.fileinfo()
     place["file"].seek(place["hdrLoc"])
     header_size = place["datLoc"] - place["hdrLoc"]
-    if len(content := place["file"].read(header_size + place["datSpan"])) < header_size + hdu.size:
+    padded_size = header_size + place["datSpan"]
+    content = place["file"].read(padded_size)
+    if len(content) < header_size + hdu.size:
         raise damaged(f"it breaks off in the extension {hdu.name}")
-    return bytes(content).ljust(header_size + place["datSpan"], b"\0")
+    return bytes(content).ljust(padded_size, b"\0")
 
 
 def _restored(companion: Any) -> Any:
+    """One of `Headers.companions` as an HDU."""
     if not isinstance(companion, bytes):
         return companion
     hdu = fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + companion))[1]
@@ -132,7 +135,7 @@ def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray |
 
 
 def _image(data: np.ndarray, missing: np.ndarray | None, headers: Headers) -> Image:
-    only_native = ("the WCS",) * headers.has_wcs
+    only_native = ("the WCS",) if headers.has_wcs else ()
     image = Image(data, missing=missing, native={"fits": headers}, only_native=only_native)
     if data.ndim == 2:
         return image

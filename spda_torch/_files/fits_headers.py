@@ -41,13 +41,14 @@ class Headers:
             matrix = [[header.get(f"CD{row}_{column}", 0) for column in numbers] for row in numbers]
         else:
             matrix = [
-                [header.get(f"CDELT{row}", 0) * header.get(f"PC{row}_{at}", row == at) for at in numbers]
+                [header.get(f"CDELT{row}", 0) * header.get(f"PC{row}_{col}", row == col) for col in numbers]
                 for row in numbers
             ]
         # Degrees are the default only on the sky: CDELT1 = 1 with no unit and no projection means pixels.
         kind = str(header.get(f"CTYPE{numbers[0]}", ""))
-        on_sky = kind[4:5] == "-" or max(np.abs(matrix).flat) < 1
-        unit = str(header.get(f"CUNIT{numbers[0]}") or "deg" * int(on_sky)).strip().lower()
+        has_projection = kind[4:5] == "-"  # As in "RA---TAN".
+        default_unit = "deg" if has_projection or np.abs(matrix).max() < 1 else ""
+        unit = str(header.get(f"CUNIT{numbers[0]}") or default_unit).strip().lower()
         sizes = np.hypot(*np.array(matrix, float)) * _ARCSECONDS.get(unit, 0)
         if sizes.all():
             return tuple(sizes.tolist())

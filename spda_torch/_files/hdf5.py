@@ -16,7 +16,7 @@ from spda_torch._files.axes import Label, unit_size
 from spda_torch._files.errors import FormatError
 from spda_torch._files.hdf5_file import Tree, h5py, text
 from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank, is_image, rank_by_shape
+from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank, is_image, rank_by_shape
 from spda_torch._files.record import RECORD_KEY, Record, record_text
 
 # Fiji and ilastik keep the pixel size here, slowest axis first.
@@ -38,22 +38,34 @@ def _candidates(tree: Tree) -> list[Candidate]:
     main = [path for path in signals if tree.groups.get(posixpath.dirname(path)) == default] or signals
     paths: dict[Any, list[str]] = {}
     for path, node in sorted(tree.datasets.items(), key=lambda item: item[0] not in signals):
-        if node.shape and is_image(node.shape) and node.dtype.kind in "buifc":
+        if node.shape and is_image(node.shape) and node.dtype.kind in NUMERIC:
             paths.setdefault(node, []).append(path)
     # A small matrix must not stand in for data that is elsewhere, or is no image.
-    least = Rank.ON_REQUEST if nexus.is_nexus(tree) or tree.unreachable else Rank.MINOR
+    rank_of_small = Rank.ON_REQUEST if nexus.is_nexus(tree) or tree.unreachable else Rank.MINOR
     found = []
     for node, (path, *aliases) in paths.items():
-        likely = rank_by_shape(node.shape) is Rank.NORMAL or any(dim.label for dim in node.dims)
-        rank = Rank.MAIN if {path, *aliases} & set(main) else Rank.NORMAL if likely else least
+        if {path, *aliases} & set(main):
+            rank = Rank.MAIN
+        elif rank_by_shape(node.shape) is Rank.NORMAL or any(dim.label for dim in node.dims):
+            rank = Rank.NORMAL
+        else:
+            rank = rank_of_small
         names = (path, "", *aliases, *(f"/{name}" for name in (path, *aliases)))
         found.append(Candidate(names, node.shape, partial(_load, tree, path, path in signals), rank))
-    nothing_else = all(candidate.rank is Rank.ON_REQUEST for candidate in found)
+    has_image = any(candidate.rank > Rank.ON_REQUEST for candidate in found)
+    return found + _broken_links(tree, main, has_image)
+
+
+def _broken_links(tree: Tree, main: list[str], has_image: bool) -> list[Candidate]:
+    """Candidates that say why a link was not followed. With no image to read, the first is chosen."""
+    found, needs_default = [], not has_image
     for path, reason in tree.unreachable.items():
         if path in main:
             rank = Rank.MAIN
-        else:  # It may be the image: one such link stands for all, unless there is an image to read.
-            rank, nothing_else = Rank.MINOR if nothing_else else Rank.ON_REQUEST, False
+        elif needs_default:
+            rank, needs_default = Rank.MINOR, False
+        else:
+            rank = Rank.ON_REQUEST
         found.append(Candidate((path, "", f"/{path}"), None, partial(_refuse_link, path, reason), rank))
     return found
 
@@ -75,7 +87,7 @@ def _load(tree: Tree, path: str, is_signal: bool) -> Image:
         if image.letters.endswith("YX"):
             image = replace(image, spacing=nexus.pixel_size(detector) | image.spacing)
     masks = [mask for mask in absent if mask is not None]
-    scaled = [key for key, idle in _SCALING.items() if np.any(dataset.attrs.get(key, idle) != idle)]
+    scaled = [key for key, neutral in _SCALING.items() if np.any(dataset.attrs.get(key, neutral) != neutral)]
     return replace(
         image,
         missing=reduce(np.logical_or, masks) if masks else None,
@@ -86,15 +98,8 @@ def _load(tree: Tree, path: str, is_signal: bool) -> Image:
 
 
 def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
-    named = nexus.labels(group, dataset)
-    labels, steps = [], {}
-    tags = _vigra_names(dataset)
-    for axis, (dim, scale) in enumerate(zip(dataset.dims, hdf5_layout.scales_of(dataset), strict=True)):
-        name = text(dim.label) or tags.get(axis) or (_name_of_scale(scale[0]) if scale else "")
-        scaled = nexus.coordinates(name, scale[0] if scale else None, data.shape[axis])
-        labels.append(named.get(axis, scaled))
-        if scale and scale[0].shape == () and scale[0].dtype.kind in "uif":
-            steps[axis] = float(scale[0][()])  # Huygens and Odemis store only the step.
+    scales = [attached[0] if attached else None for attached in hdf5_layout.scales_of(dataset)]
+    labels = _labels(group, dataset, scales)
     kinds, image_axes = [label.kind for label in labels], None
     meaning = nexus.interpretation(group, dataset)
     if meaning == "image":
@@ -102,15 +107,34 @@ def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
     elif meaning in ("spectrum", "rgb-image", "rgba-image") and kinds[-1] == "Q":
         kinds[-1] = "E" if meaning == "spectrum" else "S"
     image = Image.labelled(data, labels, kinds, image_axes)
-    spacing = {
-        image.letters[axis]: step * size
-        for axis, step in steps.items()
-        if step > 0 and (size := unit_size(labels[axis].unit, image.letters[axis]))
-    }
+    return replace(image, spacing=image.spacing | _scalar_steps(image, scales) | _element_size(dataset))
+
+
+def _labels(group: Any, dataset: Any, scales: list[Any]) -> list[Label]:
+    """From NeXus's attributes where there are any, else from HDF5's own labels and dimension scales."""
+    from_nexus, tags = nexus.labels(group, dataset), _vigra_names(dataset)
+    labels = []
+    for axis, (dim, scale) in enumerate(zip(dataset.dims, scales, strict=True)):
+        name = text(dim.label) or tags.get(axis) or ("" if scale is None else _name_of_scale(scale))
+        labels.append(from_nexus.get(axis) or nexus.coordinates(name, scale, dataset.shape[axis]))
+    return labels
+
+
+def _scalar_steps(image: Image, scales: list[Any]) -> dict[str, float]:
+    """Huygens and Odemis store only the step in a dimension scale."""
+    spacing = {}
+    for letter, label, scale in zip(image.letters, image.labels, scales, strict=True):
+        is_step = scale is not None and scale.shape == () and scale.dtype.kind in "uif" and scale[()] > 0
+        if is_step and (size := unit_size(label.unit, letter)):
+            spacing[letter] = float(scale[()]) * size
+    return spacing
+
+
+def _element_size(dataset: Any) -> dict[str, float]:
     sizes = np.ravel(dataset.attrs.get(_SPACING, []))[::-1]
-    if sizes.dtype.kind in "uif":
-        spacing |= {letter: float(size) for letter, size in zip("XYZ", sizes, strict=False) if size > 0}
-    return replace(image, spacing=image.spacing | spacing)
+    if sizes.dtype.kind not in "uif":
+        return {}
+    return {letter: float(size) for letter, size in zip("XYZ", sizes, strict=False) if size > 0}
 
 
 def _vigra_names(dataset: Any) -> dict[int, str]:
@@ -133,7 +157,7 @@ def write(path: Path, image: Image, record: Record) -> None:
             dataset = hdf5_layout.write(file, image.native["hdf5"], image.data)
         else:
             dataset = _write_afresh(file, image)
-        # Also in the source's layout, whose detector is not copied.
+        # Even in the source's layout, since a detector that gave the pixel size is not copied.
         if {"X", "Y"} <= image.spacing.keys() and _SPACING not in dataset.attrs:
             dataset.attrs[_SPACING] = [image.spacing[axis] for axis in "ZYX" if axis in image.spacing]
         dataset.attrs[RECORD_KEY] = record_text(record)
@@ -146,13 +170,16 @@ def _write_afresh(file: Any, image: Image) -> Any:
     for axis, dim in enumerate(dataset.dims):
         label = image.label(axis) if image.axes or image.spacing or image.labels else Label()
         name = label.name.replace("/", "_").strip(". ")
-        names.append(name + f"_{axis}" * (name in (*names, "denoised")) if name else ".")
         dim.label = name
+        if not name:
+            name = "." if label.values is None else f"axis_{axis}"  # NeXus marks an unnamed axis with a dot.
+        elif name in (*names, "denoised"):
+            name = f"{name}_{axis}"
+        names.append(name)
         if label.values is not None:
-            names[-1] = names[-1] if name else f"axis_{axis}"
-            scale = file.create_dataset(names[-1], data=label.values)
+            scale = file.create_dataset(name, data=label.values)
             scale.attrs["units"] = label.unit
-            scale.make_scale(names[-1])
+            scale.make_scale(name)
             dim.attach_scale(scale)
     file.attrs.update(NX_class="NXdata", signal="denoised", axes=names)
     if image.axes.endswith("YX"):

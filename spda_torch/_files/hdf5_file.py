@@ -26,7 +26,7 @@ class Tree:
     datasets: dict[str, Any] = field(default_factory=dict)
     """Under every path that leads to them."""
     unreachable: dict[str, str] = field(default_factory=dict)
-    """Why each link that was not followed was not."""
+    """For each link that was not followed, its target and the reason."""
 
 
 def text(value: Any) -> str:
@@ -65,18 +65,18 @@ def walk(file: Any) -> Tree:
         if kind == h5py.h5l.TYPE_EXTERNAL and (problem := _outside(parent, os.fsdecode(target[0]))):
             tree.unreachable[path] = problem
         elif (node := parent.get(key)) is None:
-            tree.unreachable[path] = (
-                f"{text(target[1] if isinstance(target, tuple) else target)}, which is not there"
-            )
+            inner_path = target[1] if kind == h5py.h5l.TYPE_EXTERNAL else target
+            tree.unreachable[path] = f"{text(inner_path)}, which is not there"
         elif isinstance(node, h5py.Dataset):
             tree.datasets[path] = node
         elif isinstance(node, h5py.Group) and node not in seen:
             seen.add(node)
             tree.groups[path] = node
-            children = [(f"{path}/{text(name)}".lstrip("/"), node, name) for name in node.id]
-            own = [_link_type(node, name) == h5py.h5l.TYPE_HARD for name in node.id]
-            waiting.extendleft(reversed([child for child, hard in zip(children, own, strict=True) if hard]))
-            waiting.extend(child for child, hard in zip(children, own, strict=True) if not hard)
+            hard: list[tuple[str, Any, bytes]] = []
+            for name in node.id:
+                queue = hard if _link_type(node, name) == h5py.h5l.TYPE_HARD else waiting
+                queue.append((f"{path}/{text(name)}".lstrip("/"), node, name))
+            waiting.extendleft(reversed(hard))
     return tree
 
 
@@ -88,7 +88,9 @@ def _link_type(group: Any, name: bytes) -> int:
 def _locate(node: Any, name: str) -> Path | None:
     """The file that HDF5 opens for `name`: as it stands if absolute, else from the folder of `node`."""
     folder = Path(node.file.filename).parent
-    places = [folder / name] + [folder / PureWindowsPath(name).name] * Path(name).is_absolute()
+    places = [folder / name]
+    if Path(name).is_absolute():  # The files may have been moved together.
+        places.append(folder / PureWindowsPath(name).name)
     return next((place for place in places if place.is_file()), None)
 
 
@@ -160,12 +162,13 @@ def unmapped(dataset: Any) -> np.ndarray | None:
         space = settings.get_virtual_vspace(index)
         if space.get_select_type() != h5py.h5s.SEL_HYPERSLABS or not space.is_regular_hyperslab():
             return None
-        covered = []
-        for length, start, stride, count, block in zip(
-            gaps.shape, *space.get_regular_hyperslab(), strict=True
-        ):
-            starts = start + min(stride, length) * np.arange(min(count, length))
-            places = (starts[:, None] + np.arange(min(block, length))).ravel()
-            covered.append(places[places < length])
+        covered = map(_selected, gaps.shape, *space.get_regular_hyperslab())
         gaps[np.ix_(*covered)] = False
     return gaps if gaps.any() else None
+
+
+def _selected(length: int, start: int, stride: int, count: int, block: int) -> np.ndarray:
+    """The indices that a hyperslab covers along one axis. Its count or its block may be unlimited."""
+    starts = start + min(stride, length) * np.arange(min(count, length))
+    indices = (starts[:, None] + np.arange(min(block, length))).ravel()
+    return indices[indices < length]

@@ -25,6 +25,7 @@ class Layout:
     attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
     companions: dict[str, tuple[Any, np.dtype]] = field(default_factory=dict)
     scales: list[tuple[int, str]] = field(default_factory=list)
+    """An axis, and the companion that is attached to it as a dimension scale."""
 
 
 def scales_of(dataset: Any) -> list[list[Any]]:
@@ -53,9 +54,10 @@ def read(tree: Tree, path: str) -> Layout:
     # NeXus keeps an image's axes beside it, and names them in the attributes of their group.
     beside = {key: node for key, node in tree.datasets.items() if posixpath.dirname(key) == folder}
     indexed = {key for key in beside if f"{posixpath.basename(key)}_indices" in tree.groups[folder].attrs}
-    known = {node: key for key, node in reversed([*beside.items(), *tree.datasets.items()])}
+    # Reversed, so that of several paths to one dataset the first wins.
+    path_of = {node: key for key, node in reversed([*beside.items(), *tree.datasets.items()])}
     scales = [
-        (axis, known.get(node) or posixpath.join(folder, posixpath.basename(text(node.name))), node)
+        (axis, path_of.get(node) or posixpath.join(folder, posixpath.basename(text(node.name))), node)
         for axis, nodes in enumerate(scales_of(dataset))
         for node in nodes
     ]

@@ -9,6 +9,8 @@ import numpy as np
 from spda_torch._files.axes import KINDS, Label, letters_of, spacing_of, unit_size
 from spda_torch._files.errors import FormatError
 
+_MOST_COLOURS = 4  # A last axis no longer than this may well be RGB or RGBA.
+
 
 @dataclass(frozen=True)
 class Image:
@@ -49,8 +51,8 @@ class Image:
         letters = letters_of(kinds, data.shape, image_axes)
         spacing = spacing_of(letters, labels) | fields.pop("spacing", {})
         # With nothing to go on, the last two axes are a guess, which `with_channel_axis` may question.
-        said = image_axes or set(kinds) != {"Q"} or not letters.endswith("YX")
-        return cls(data, letters if said else "", spacing, tuple(labels), **fields)
+        known = image_axes or set(kinds) != {"Q"} or not letters.endswith("YX")
+        return cls(data, letters if known else "", spacing, tuple(labels), **fields)
 
     @property
     def letters(self) -> str:
@@ -82,13 +84,15 @@ class Image:
 
     def coordinates_beyond_spacing(self) -> list[int]:
         """The axes whose coordinates a pixel size cannot express: energies, lifetimes, reciprocal space."""
-        return [
-            axis
-            for axis, (letter, label) in enumerate(zip(self.letters, self.labels, strict=False))
-            if label.values is not None and len(label.values) > 1
-            if label.unit or not np.array_equal(label.values, np.arange(len(label.values)))
-            if not (letter in self.spacing and unit_size(label.unit, letter))
-        ]
+        axes = []
+        for axis, (letter, label) in enumerate(zip(self.letters, self.labels, strict=False)):
+            if label.values is None or len(label.values) < 2:
+                continue
+            only_indices = not label.unit and np.array_equal(label.values, np.arange(len(label.values)))
+            in_spacing = letter in self.spacing and unit_size(label.unit, letter)
+            if not (only_indices or in_spacing):
+                axes.append(axis)
+        return axes
 
     def arcseconds(self) -> tuple[float, ...] | None:
         """The width and height of a pixel on the sky, if a FITS header gives them."""
@@ -110,7 +114,7 @@ class Image:
                 if len(found) == 1:
                     return found[0]
         listing = ", ".join(
-            f"{axis}{f' or {name!r}' * bool(name)} ({length} long)"
+            f"{axis} or {name!r} ({length} long)" if name else f"{axis} ({length} long)"
             for axis, (name, length) in enumerate(zip(self.names, self.data.shape, strict=True))
         )
         raise FormatError(f"has no single axis {wanted!r}: give {flag} one of {listing}")
@@ -127,7 +131,7 @@ class Image:
         """Take `axis` as channels, and the last two of the others as the image."""
         ndim = self.data.ndim
         if axis is None:
-            if self.letters.endswith("QYX") and self.data.shape[-1] <= 4 < self.data.shape[-2]:
+            if self.letters.endswith("QYX") and self.data.shape[-1] <= _MOST_COLOURS < self.data.shape[-2]:
                 raise FormatError(
                     f"shape {self.data.shape} looks like channels last: pass --channel-axis -1 if it is, "
                     "or --channel-axis 0 for a stack of narrow images"

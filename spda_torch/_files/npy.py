@@ -10,18 +10,17 @@ from typing import IO
 import numpy as np
 
 from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, is_companion, rank_by_shape
+from spda_torch._files.reader import NUMERIC, Candidate, Options, is_companion, rank_by_shape
 from spda_torch._files.record import RECORD_KEY, Record, record_text
 
 Header = tuple[tuple[int, ...], np.dtype]
 
 
 def _header(file: IO[bytes]) -> Header:
-    old = np.lib.format.read_magic(file) == (1, 0)
-    # Version 3 differs from 2 only in how it encodes field names.
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:  # Version 3 differs from 2 only in how it encodes field names.
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     return shape, dtype
 
 
@@ -31,7 +30,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         with path.open("rb") as file:
             shape, dtype = _header(file)
         only = Candidate(("0",), shape, lambda: Image(np.load(path, allow_pickle=False)))
-        yield [only] if dtype.kind in "buifc" else []
+        yield [only] if dtype.kind in NUMERIC else []
         return
     headers = {}
     with zipfile.ZipFile(path) as archive:
@@ -42,7 +41,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     yield [
         Candidate((key,), shape, partial(_load_member, path, key, headers), rank_by_shape(shape))
         for key, (shape, dtype) in headers.items()
-        if dtype.kind in "buifc"
+        if dtype.kind in NUMERIC
     ]
 
 

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from spda_torch._extras import require
-from spda_torch._files.axes import Label
+from spda_torch._files.axes import Label, with_unnamed_as
 from spda_torch._files.errors import FormatError, unsupported
 from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank
+from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank
 from spda_torch._files.record import RECORD_KEY, Record
 
 zarr = require("zarr", "dask", "Zarr")
@@ -54,7 +54,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
 def _search(node: Any, path: str) -> Iterator[Candidate]:
     """The images at `node` or below it, such as the fields of a plate."""
     if isinstance(node, zarr.Array):
-        if node.dtype.kind in "buifc":
+        if node.dtype.kind in NUMERIC:
             yield Candidate((path or "0",), node.shape, partial(_load_plain, node), lazy=True)
         return
     attributes = dict(node.attrs)
@@ -69,12 +69,14 @@ def _search(node: Any, path: str) -> Iterator[Candidate]:
             raise FormatError(
                 f"lacks its array {finest!r}, which its metadata names: copy the whole folder again"
             )
-        names = (f"{path}/{index}".lstrip("/") if index else path or "0", entry.get("name") or "")
+        key = f"{path}/{index}".lstrip("/") if index else path
+        names = (key or "0", entry.get("name") or "")
         load = partial(_load, node[finest], entry, ome, "labels" in node)
         yield Candidate(names, node[finest].shape, load, Rank.MINOR if index else Rank.NORMAL, lazy=True)
 
 
 def _lazily(array: Any) -> Any:
+    """`array` in Dask, with small chunks joined from the last axis backwards, up to `_TASK_BYTES`."""
     chunks = list(array.chunks)
     for axis in reversed(range(array.ndim)):
         fitting = _TASK_BYTES // (math.prod(chunks) * array.dtype.itemsize)
@@ -84,9 +86,8 @@ def _lazily(array: Any) -> Any:
 
 
 def _load_plain(array: Any) -> Image:
-    names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(
-        getattr(array, "metadata", None), "dimension_names", None
-    )
+    metadata = getattr(array, "metadata", None)  # Only zarr 3 has it.
+    names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(metadata, "dimension_names", None)
     return Image.labelled(_lazily(array), [Label(name or "") for name in names or [""] * array.ndim])
 
 
@@ -108,22 +109,23 @@ def _describe(entry: dict[str, Any], ome: dict[str, Any], ndim: int) -> Multisca
 def _load(array: Any, entry: dict[str, Any], ome: dict[str, Any], has_labels: bool) -> Image:
     if has_labels:
         warnings.warn("its label images are not copied", stacklevel=2)
-    found = _describe(entry, ome, array.ndim)
+    multiscale = _describe(entry, ome, array.ndim)
     labels = [
         Label.even(axis["name"], length, step, axis.get("unit") or "", start)
         for axis, length, step, start in zip(
-            found.axes, array.shape, found.scale, found.translation, strict=True
+            multiscale.axes, array.shape, multiscale.scale, multiscale.translation, strict=True
         )
     ]
     by_type = {"time": "T", "channel": "C"} | {name: letter for letter, name in _OTHER_TYPES.items()}
     kinds = [
-        by_type.get(axis.get("type", ""), label.kind) for axis, label in zip(found.axes, labels, strict=True)
+        by_type.get(axis.get("type", ""), label.kind)
+        for axis, label in zip(multiscale.axes, labels, strict=True)
     ]
-    channels = tuple(channel.get("label", "") for channel in found.omero.get("channels", ()))
-    image = Image.labelled(_lazily(array), labels, kinds, channels=channels, native={"ome_zarr": found})
+    channels = tuple(channel.get("label", "") for channel in multiscale.omero.get("channels", ()))
+    image = Image.labelled(_lazily(array), labels, kinds, channels=channels, native={"ome_zarr": multiscale})
     # Axes that lacked a type get one, as the version that is written requires.
-    typed = [_typed(letter) | axis for letter, axis in zip(image.letters, found.axes, strict=True)]
-    return replace(image, native={"ome_zarr": replace(found, axes=typed)})
+    typed = [_typed(letter) | axis for letter, axis in zip(image.letters, multiscale.axes, strict=True)]
+    return replace(image, native={"ome_zarr": replace(multiscale, axes=typed)})
 
 
 def _typed(letter: str) -> dict[str, Any]:
@@ -132,10 +134,7 @@ def _typed(letter: str) -> dict[str, Any]:
 
 def _letters(image: Image) -> str:
     """Unnamed axes become z and time, as in OME-TIFF."""
-    free = [letter for letter in "ZT" if letter not in image.letters]
-    return "".join(free.pop(0) if letter in "QIM" and free else letter for letter in image.letters[::-1])[
-        ::-1
-    ]
+    return with_unnamed_as(image.letters, "ZT")
 
 
 def conforming_order(image: Image) -> list[int]:
@@ -145,6 +144,7 @@ def conforming_order(image: Image) -> list[int]:
 
 
 def _conformed(image: Image) -> Image:
+    """`image` in `conforming_order`, with at most one axis besides T, Z, Y and X."""
     image = replace(image, axes=_letters(image), missing=None).transposed(conforming_order(image))
     others = [axis for axis, letter in enumerate(image.axes) if letter not in "TZYX"]
     long = [axis for axis in others if image.data.shape[axis] > 1]
@@ -196,48 +196,55 @@ def check(image: Image, dtype: str) -> None:
 
 def write(path: Path, image: Image, record: Record) -> None:
     """A Dask array is computed on the active scheduler, whose workers write its chunks."""
-    found = image.native.get("ome_zarr")
-    if found is None:
+    multiscale = image.native.get("ome_zarr")
+    if multiscale is None:
         image = _conformed(image)
-        found = _describe_afresh(image)
-    newer = found.version == "0.5"
-    group = zarr.open_group(str(path.absolute()), mode="w", **({"zarr_format": 2 + newer} if _ZARR_3 else {}))
+        multiscale = _describe_afresh(image)
+    zarr_format = 3 if multiscale.version == "0.5" else 2
+    options = {"zarr_format": zarr_format} if _ZARR_3 else {}
+    group = zarr.open_group(str(path.absolute()), mode="w", **options)
+    datasets = _store_pyramid(group, image, multiscale)
+    entry = {"name": multiscale.name, "axes": multiscale.axes, "datasets": datasets, "type": "mean"}
+    omero = {"omero": multiscale.omero} if multiscale.omero else {}
+    if multiscale.version == "0.5":
+        group.attrs.update({"ome": {"version": multiscale.version, "multiscales": [entry], **omero}})
+    else:
+        group.attrs.update({"multiscales": [{"version": multiscale.version, **entry}], **omero})
+    group.attrs[RECORD_KEY] = record
+
+
+def _store_pyramid(group: Any, image: Image, multiscale: Multiscale) -> list[dict[str, Any]]:
+    """Store `image` and its 2x2 means, level by level, and return the metadata of each level."""
     level = da.asarray(image.data)
-    scale, translation = np.array(found.scale, float), np.array(found.translation, float)
+    scale, translation = np.array(multiscale.scale, float), np.array(multiscale.translation, float)
     datasets: list[dict[str, Any]] = []
     while True:
-        stored = _store(group, str(len(datasets)), level, image.image_axes, found)
+        name = str(len(datasets))
+        stored = _store(group, name, level, image.image_axes, multiscale)
         steps = [
             {"type": "scale", "scale": scale.tolist()},
             {"type": "translation", "translation": translation.tolist()},
         ]
-        datasets.append({"path": str(len(datasets)), "coordinateTransformations": steps})
-        halved = [axis for axis in image.image_axes if level.shape[axis] > 1]
+        datasets.append({"path": name, "coordinateTransformations": steps})
         if max(level.shape[axis] for axis in image.image_axes) <= _CHUNK_SIDE:
-            break
+            return datasets
+        halved = [axis for axis in image.image_axes if level.shape[axis] > 1]
         # From the stored level, so that nothing is denoised twice.
         means = da.coarsen(np.mean, da.from_zarr(stored), dict.fromkeys(halved, 2), trim_excess=True)
         level = (means if level.dtype.kind == "f" else means.round()).astype(level.dtype)
         translation[halved] += scale[halved] / 2
         scale[halved] *= 2
-    entry = {"name": found.name, "axes": found.axes, "datasets": datasets, "type": "mean"}
-    omero = {"omero": found.omero} if found.omero else {}
-    if newer:
-        group.attrs.update({"ome": {"version": found.version, "multiscales": [entry], **omero}})
-    else:
-        group.attrs.update({"multiscales": [{"version": found.version, **entry}], **omero})
-    group.attrs[RECORD_KEY] = record
 
 
-def _store(group: Any, name: str, level: Any, image_axes: tuple[int, int], found: Multiscale) -> Any:
+def _store(group: Any, name: str, level: Any, image_axes: tuple[int, int], multiscale: Multiscale) -> Any:
     chunks = tuple(
         min(length, _CHUNK_SIDE) if axis in image_axes else 1 for axis, length in enumerate(level.shape)
     )
     layout: dict[str, Any] = {"shape": level.shape, "chunks": chunks, "dtype": level.dtype, "fill_value": 0}
     if not _ZARR_3:
         array = group.create(name, **layout, dimension_separator="/")
-    elif found.version == "0.5":
-        array = group.create_array(name, **layout, dimension_names=[axis["name"] for axis in found.axes])
+    elif multiscale.version == "0.5":
+        array = group.create_array(name, **layout, dimension_names=[axis["name"] for axis in multiscale.axes])
     else:
         array = group.create_array(name, **layout, chunk_key_encoding={"name": "v2", "separator": "/"})
     # Each task covers whole chunks, so no two write to one file and no lock is needed.

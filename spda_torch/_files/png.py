@@ -26,7 +26,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         if picture.n_frames > 1:
             raise FormatError("is an animated PNG: save its frames as a multi-page TIFF")
         bands = len(picture.getbands())
-        shape = (picture.height, picture.width, bands)[: 2 + (bands > 1)]
+        shape = (picture.height, picture.width, bands) if bands > 1 else (picture.height, picture.width)
         found = [Candidate(("0",), shape, partial(_load, path, picture, indices=False))]
         if picture.mode == "P":
             found.append(Candidate(("indices",), shape, partial(_load, path, picture, True), Rank.MINOR))
@@ -34,27 +34,34 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
 
 
 def _load(path: Path, picture: PngImagePlugin.PngImageFile, indices: bool) -> Image:
-    with path.open("rb") as file:
-        depth = file.read(_BIT_DEPTH_OFFSET + 1)[-1]
-    transparent = picture.info.get("transparency")
     if picture.mode == "P":
         data = np.asarray(picture) if indices else _apply_palette(picture)
-    elif depth == 16 and len(picture.getbands()) > 1:
-        data = require("imagecodecs", "codecs", "A 16-bit colour PNG").png_decode(path.read_bytes())
     else:
-        data = np.asarray(picture)
-        if depth in (2, 4):  # Pillow stretches these to 0..255.
-            data = data // (255 // (2**depth - 1))
-        if depth == 16:  # Older Pillow widens these to 32 bits.
-            data = data.astype(np.uint16)
+        with path.open("rb") as file:
+            depth = file.read(_BIT_DEPTH_OFFSET + 1)[-1]
+        transparent = picture.info.get("transparency")
+        data = _stored_values(path, picture, depth)
+        if transparent is not None and data.shape[2:] != (4,):
+            data = _with_alpha(data, transparent, depth)
     native = {"png": {"dpi": picture.info["dpi"]} if "dpi" in picture.info else {}}
-    if picture.mode != "P" and transparent is not None and data.shape[2:] != (4,):
-        # One value, or one colour, stands for "nothing here".
-        samples = np.atleast_3d(data.astype(np.uint16))
-        transparent = np.minimum(transparent, 2**depth - 1)  # Pillow gives a 1-bit 1 as 255.
-        data = np.dstack([samples, (samples != transparent).any(-1) * np.uint16(65535)])
     image = Image(data, "YXS"[: data.ndim], native=native)
     return image.without_alpha() if data.shape[2:] in ((2,), (4,)) else image
+
+
+def _stored_values(path: Path, picture: PIL.Image.Image, depth: int) -> np.ndarray:
+    if depth == 16 and len(picture.getbands()) > 1:
+        return require("imagecodecs", "codecs", "A 16-bit colour PNG").png_decode(path.read_bytes())
+    data = np.asarray(picture)
+    if depth in (2, 4):  # Pillow stretches these to 0..255.
+        return data // (255 // (2**depth - 1))
+    return data.astype(np.uint16) if depth == 16 else data  # Older Pillow widens these to 32 bits.
+
+
+def _with_alpha(data: np.ndarray, transparent: int | tuple[int, ...], depth: int) -> np.ndarray:
+    """Append a sample of opacity to a picture in which one value, or one colour, is `transparent`."""
+    samples = np.atleast_3d(data.astype(np.uint16))
+    stored = np.minimum(transparent, 2**depth - 1)  # Pillow gives a 1-bit 1 as 255.
+    return np.dstack([samples, (samples != stored).any(-1) * np.uint16(65535)])
 
 
 def _apply_palette(picture: PIL.Image.Image) -> np.ndarray:

@@ -14,6 +14,9 @@ from spda_torch._files.binning import Binning
 from spda_torch._files.errors import FormatError
 from spda_torch._files.image import Image
 
+NUMERIC = "buifc"
+"""The kinds of dtype that are listed. Complex values are refused later, so that the message can name them."""
+
 _MOST_LISTED = 12
 _TABLE_WIDTH = 4  # An array no wider than this is a list of points or a transformation, if there is a choice.
 _COMPANION_SIZE = 2**20

@@ -1,13 +1,11 @@
 """TIFF, with ImageJ hyperstacks, OME-TIFF and Zeiss LSM, through tifffile."""
 
-import math
 import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from fractions import Fraction
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +18,9 @@ from spda_torch._files.axes import spacing_of
 from spda_torch._files.errors import FormatError, damaged, heeding_log, unsupported
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank
-from spda_torch._files.record import RECORD_KEY, Record, record_text
+from spda_torch._files.tiff_writing import write
+
+__all__ = ["images", "write"]
 
 # What tifffile logs, in place of raising, when it drops pages or fills them with zeros.
 _LOST_DATA = re.compile(
@@ -29,12 +29,11 @@ _LOST_DATA = re.compile(
     re.IGNORECASE,
 )
 _LOST_FILE = re.compile(r"OME series failed to read|series is missing files")
-_LARGEST_TERM = 2**32 - 1  # Of the fractions in TIFF's tags.
-_JPEG = (6, 7)
-_ORIENTATION_TAG = 274
+_JPEG = (6, 7)  # The old and the new code for this compression.
+_ALPHA = ((1,), (2,))  # One extra sample, of associated or unassociated alpha.
 
 
-def _judge(message: str) -> None:
+def _raise_if_data_is_lost(message: str) -> None:
     if _LOST_FILE.search(message):
         cause = re.sub(r"[.,]? ?(raised|Missing data).*", "", message)
         raise FormatError(
@@ -46,7 +45,7 @@ def _judge(message: str) -> None:
 
 @contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
-    with heeding_log("tifffile", _judge), tifffile.TiffFile(path) as file:
+    with heeding_log("tifffile", _raise_if_data_is_lost), tifffile.TiffFile(path) as file:
         if _is_part_of_an_imagej_stack(file):
             warnings.warn(
                 f"its ImageJ description is of a larger stack: reading the {len(file.pages)} page(s) it has",
@@ -82,10 +81,13 @@ def _candidates(file: tifffile.TiffFile) -> list[Candidate]:
         shape = (len(every), *file.series[0].shape)
         found.append(Candidate(("all",), shape, partial(_load, file, list(every)), Rank.MAIN))
     for index, series in every.items():
-        # Olympus puts a colour rendering, with its scale bar, before the page that holds the data.
-        rank = Rank.MAIN if tiff_vendors.OLYMPUS_SIS in series.keyframe.tags else Rank.NORMAL
+        if stacked:
+            rank = Rank.ON_REQUEST
+        elif tiff_vendors.OLYMPUS_SIS in series.keyframe.tags:
+            rank = Rank.MAIN  # Olympus puts a colour rendering, with its scale bar, before this page of data.
+        else:
+            rank = Rank.NORMAL
         names = (str(index), series.name)
-        rank = Rank.ON_REQUEST if stacked else rank
         found.append(Candidate(names, tuple(series.shape), partial(_load, file, [index]), rank))
     return found
 
@@ -95,7 +97,7 @@ def _values(file: tifffile.TiffFile, indices: list[int]) -> np.ndarray:
     if parts[0].keyframe.compression in _JPEG:
         warnings.warn("it is JPEG-compressed, which changes the counts: export it losslessly", stacklevel=2)
     try:
-        with heeding_log("tifffile", _judge):
+        with heeding_log("tifffile", _raise_if_data_is_lost):
             return parts[0].asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])
     except (ValueError, ImportError) as error:
         if "imagecodecs" in str(error):
@@ -119,7 +121,7 @@ def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
         only_native=metadata.only_in_tiff(),
     )
     # tifffile labels any fourth channel as alpha when it saves an array, so its own files prove nothing.
-    has_alpha = tuple(page.extrasamples) in ((1,), (2,)) and not file.is_shaped
+    has_alpha = tuple(page.extrasamples) in _ALPHA and not file.is_shaped
     if has_alpha and axes == "YXS" and data.dtype.kind == "u":
         image = image.without_alpha()
     # A scale set in ImageJ or OME is later than the microscope's, and may correct it.
@@ -129,8 +131,9 @@ def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
 def _with_vendors_scale(image: Image, page: Any) -> Image:
     if not (labels := tiff_vendors.labels(page, image.letters, image.data.shape)):
         return image
+    # Pages that have a step are along the axis that its unit suggests, or else along z.
     axes = "".join(
-        (label.kind if label.kind != "Q" else "Z") if letter == "I" and label.unit else letter
+        label.kind.replace("Q", "Z") if letter == "I" and label.unit else letter
         for letter, label in zip(image.letters, labels, strict=True)
     )
     # The standard tags of such files describe a screen or a print.
@@ -138,90 +141,3 @@ def _with_vendors_scale(image: Image, page: Any) -> Image:
     return replace(
         image, axes=axes, spacing=spacing_of(axes, labels), labels=labels, native={"tiff": metadata}
     )
-
-
-def _ome_axes(axes: str) -> str | None:
-    """`axes` with unnamed ones taken as Z, T and C from the inside out, or None if OME cannot hold them."""
-    free = [letter for letter in "ZTC" if letter not in axes]
-    named = "".join(free.pop(0) if letter in "QIM" and free else letter for letter in axes[::-1])[::-1]
-    if not re.fullmatch("[TZCAPRHE]*(SYX|YXS?)", named) or len(set(named)) < len(named):
-        return None
-    # Any axis but T, Z and C shares one of those: the one before it, or else one that is not in use.
-    alone = re.findall("(?<![TZC])[APRHE]", named)
-    return named if len(alone) <= len(set("TZC") - set(named)) else None
-
-
-@cache
-def _escapes_quotes() -> bool:
-    """Most versions of tifffile do not, and a quotation mark in a name then voids all the metadata."""
-    xml = tifffile.OmeXml()
-    xml.addimage("uint8", (1, 1), (1,) * 6, axes="YX", Name='"')
-    return "&quot;" in xml.tostring()
-
-
-def _without_quotes(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_quotes(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_without_quotes, value))
-    return value.replace('"', "'") if isinstance(value, str) else value
-
-
-def _flavour(image: Image, record: Record, ome_named: bool) -> dict[str, Any]:
-    """ImageJ or OME if the source was, or if only OME can hold the spacing; else tifffile's own JSON."""
-    source = image.native.get("tiff", tiff_metadata.Metadata())
-    axes, text = image.letters, record_text(record)
-    imagej_can = re.fullmatch("T?Z?C?YX", axes) and image.data.dtype.name in ("uint8", "uint16", "float32")
-    if source.imagej and imagej_can and not ome_named and image.spacing == source.spacing():
-        info = "\n".join(filter(None, [source.imagej.get("Info"), f"{RECORD_KEY} = {text}"]))
-        return {"imagej": True, "metadata": {**source.imagej, "axes": axes, "Info": info}}
-    needs_ome = image.channels or (image.spacing and (source.imagej or image.spacing != source.spacing()))
-    if ome_named or source.ome or needs_ome:
-        if named := _ome_axes(axes):
-            ome = tiff_metadata.ome_spacing(image.spacing)
-            if "C" in axes and len(image.channels) == image.data.shape[axes.index("C")]:
-                ome["Channel"] = {"Name": list(image.channels)}
-            if source.ome and source.spacing() in (image.spacing, {}):
-                ome |= source.ome
-            ome = ome if _escapes_quotes() else _without_quotes(ome)
-            return {"ome": True, "metadata": {**ome, "axes": named, "Description": text}}
-        warnings.warn(f"OME cannot hold axes {axes}: written as a plain TIFF; .h5 keeps more", stacklevel=2)
-    return {"ome": False, "metadata": {**source.shaped, "axes": axes, RECORD_KEY: record}}
-
-
-def _appearance(image: Image, source: tiff_metadata.Metadata, imagej: bool) -> dict[str, Any]:
-    """The tags that say how to show the picture."""
-    # Always stated, or tifffile takes any stack of three or four for colour.
-    options: dict[str, Any] = {"photometric": "miniswhite" if source.inverted else "minisblack"}
-    if image.letters.endswith(("YXS", "SYX")) and image.data.shape[image.letters.index("S")] > 1:
-        options["planarconfig"] = "contig" if image.letters.endswith("S") else "separate"
-        if image.data.shape[image.letters.index("S")] == 3:
-            options["photometric"] = "rgb"
-    if source.orientation != tiff_metadata.Metadata.orientation:
-        options["extratags"] = [(_ORIENTATION_TAG, "H", 1, source.orientation, False)]
-    if source.colour_table is not None:
-        if imagej and source.colour_table.shape == (3, 256):  # Only ImageJ applies one to any dtype.
-            options["colormap"] = source.colour_table
-        else:
-            warnings.warn("the colour table is not kept: the result is shown in grey", stacklevel=2)
-    return options
-
-
-def write(path: Path, image: Image, record: Record) -> None:
-    ome_named = path.name.lower().endswith((".ome.tif", ".ome.tiff"))
-    if ("tiff" not in image.native or ome_named) and not image.letters.endswith("YXS"):
-        image = image.with_image_axes((-2, -1))
-    source = image.native.get("tiff", tiff_metadata.Metadata())
-    options = _flavour(image, record, ome_named)
-    options |= _appearance(image, source, "imagej" in options)
-    tifffile.imwrite(path, image.data, **options, **(source.resolution or _resolution(image.spacing)))
-
-
-def _resolution(spacing: dict[str, float]) -> dict[str, Any]:
-    """The pixel size in the standard tags, for viewers that read no OME, if it fits there."""
-    per_centimetre = [1e4 / spacing[axis] for axis in "XY" if axis in spacing]
-    if len(per_centimetre) < 2 or max(per_centimetre) > _LARGEST_TERM:
-        return {}
-    # Older versions of tifffile keep only four digits of a large float.
-    exact = (Fraction(value).limit_denominator(_LARGEST_TERM // math.ceil(value)) for value in per_centimetre)
-    return {"resolution": [value.as_integer_ratio() for value in exact], "resolutionunit": "CENTIMETER"}

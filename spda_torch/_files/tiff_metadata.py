@@ -10,7 +10,9 @@ import tifffile
 
 from spda_torch._files.axes import unit_size
 
-_UPRIGHT, _WHITE_IS_ZERO, _STRAIGHT_LINE = 1, 0, 0
+# The values of TIFF's tags for orientation, photometric interpretation and resolution unit.
+_UPRIGHT, _WHITE_IS_ZERO, _INCH, _CENTIMETRE = 1, 0, 2, 3
+_STRAIGHT_LINE = 0  # Among ImageJ's calibration functions.
 _OME_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
 # Display ranges and overlays are left out, as they describe the old values. Calibrations are applied.
 _IMAGEJ_KEYS = (
@@ -36,9 +38,9 @@ class Metadata:
     def only_in_tiff(self) -> tuple[str, ...]:
         """In words, the tags that change how the picture is shown, and a scale that is no length."""
         unit = self.imagej.get("unit") or "pixel"
+        turned = self.orientation != _UPRIGHT
         parts = {
-            "the orientation tag, so the result will be shown turned or mirrored": self.orientation
-            != _UPRIGHT,
+            "the orientation tag, so the result will be shown turned or mirrored": turned,
             "the tag that shows zero as white": self.inverted,
             "the colour table": self.colour_table is not None,
             f"the scale in {unit}": not (str(unit).startswith("pixel") or unit_size(unit, "X")),
@@ -53,7 +55,7 @@ class Metadata:
         """Steps in micrometres and seconds, for the axes whose unit is known."""
         steps: dict[str, tuple[Any, Any]] = {}
         # Dots per inch describe a print, so only centimetres count as a pixel size.
-        unit = self.imagej.get("unit", "cm" if self.resolution.get("resolutionunit") == 3 else None)
+        unit = self.imagej.get("unit", "cm" if self.resolution.get("resolutionunit") == _CENTIMETRE else None)
         for axis, (pixels, length) in zip("XY", self.resolution.get("resolution", ()), strict=False):
             steps[axis] = (length / pixels, self.imagej.get(f"{axis.lower()}unit", unit))
         if self.imagej:
@@ -85,7 +87,8 @@ def read(file: tifffile.TiffFile, index: int) -> Metadata:
     }
     rationals = tuple(tags.valueof(name, (0, 0)) for name in ("XResolution", "YResolution"))
     if all(isinstance(pair, tuple) and len(pair) == 2 and all(pair) for pair in rationals):
-        kept["resolution"] = {"resolution": rationals, "resolutionunit": tags.valueof("ResolutionUnit", 2)}
+        unit = tags.valueof("ResolutionUnit", _INCH)
+        kept["resolution"] = {"resolution": rationals, "resolutionunit": unit}
     if series.kind == "ome":
         return Metadata(**kept, ome=_ome(file.ome_metadata or "", index))
     if series.kind == "imagej":

@@ -36,7 +36,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         box = file.total_bounding_box
         sizes = {key: box[key][1] for key in _DIMENSIONS if key in box and box[key][1] > 1}
         scenes = file.scenes_bounding_rectangle_no_pyramid or {None: file.total_bounding_rectangle_no_pyramid}
-        colour = (3,) * any(kind.startswith("Bgr") for kind in file.pixel_types.values())
+        colour = (3,) if any(kind.startswith("Bgr") for kind in file.pixel_types.values()) else ()
         yield [
             Candidate(
                 (str(scene or 0),),
