@@ -9,6 +9,8 @@ from contextlib import contextmanager
 from spda_torch._cli import messages
 from spda_torch._cli.parser import build_parser
 
+_INTERRUPTED = 128 + signal.SIGINT.value  # The status that shells give a command stopped by Ctrl-C.
+
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
@@ -32,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             return int(command.run(args))
     except KeyboardInterrupt:
         messages.error("interrupted; finished files are kept, and no partial file is left")
-        return 130
+        return _INTERRUPTED
     except messages.EXPECTED as error:
         messages.error(messages.describe(error))
         return 1

@@ -21,7 +21,18 @@ def run(args: argparse.Namespace) -> int:
     side_files = list(inputs.side_files(args).values())
     sources = paths.find_inputs(args.inputs, leave_out=side_files)
     output = paths.single_output(args)
-    # What would fail for every file is reported once, before any work.
+    _check_flags(args)
+    jobs, failed = _plan(sources, output, sources + side_files, args)
+    failed += _run_and_report(jobs, args)
+    if failed and len(sources) > 1:
+        messages.error(
+            f"{failed} of {len(sources)} files failed; --skip-finished reruns only what is missing"
+        )
+    return 1 if failed else 0
+
+
+def _check_flags(args: argparse.Namespace) -> None:
+    """Raise what would fail for every file, so that it is reported once and before any work."""
     if args.format:
         formats.check_output(Path(f"_.{args.format}"), args.dtype)
     inputs.reading_options(args)
@@ -37,7 +48,10 @@ def run(args: argparse.Namespace) -> int:
 
         choose_device(args.device)
 
-    jobs, failed = _plan(sources, output, sources + side_files, args)
+
+def _run_and_report(jobs: list[Job], args: argparse.Namespace) -> int:
+    """Print the outcome of each job as it ends, and return how many failed."""
+    failed = 0
     noted: set[str] = set()  # A folder of like files gets its note once.
     progress = messages.wants_progress(args.quiet)
     outcomes = _on_cluster(jobs, args) if args.scheduler and jobs else _here(jobs, args, progress)
@@ -58,11 +72,7 @@ def run(args: argparse.Namespace) -> int:
                     noted.add(outcome.note)
                     messages.note(f"{job.source}: {outcome.note}")
             bar.update()
-    if failed and len(sources) > 1:
-        messages.error(
-            f"{failed} of {len(sources)} files failed; --skip-finished reruns only what is missing"
-        )
-    return 1 if failed else 0
+    return failed
 
 
 def _plan(

@@ -19,7 +19,8 @@ _SIDE = 40
 _CPU = torch.device("cpu")
 # Rounding differs between devices, and greedy choices carry that into the result. A fault moves it by about
 # the whole error of the estimate.
-_MOST_DIFFERENCE = 0.5  # of the CPU's own error
+_MOST_DIFFERENCE = 0.5  # Of the CPU's own error.
+_MOST_ERROR = 0.5  # Of the error of the counts.
 
 
 def run(args: argparse.Namespace) -> int:
@@ -87,7 +88,7 @@ def _check_preset(
             failed += 1
             continue
         line = f"{time.perf_counter() - start:5.1f} s, error {_rms(estimate - clean):.2f}"
-        sound = _rms(estimate - clean) < _rms(counts - clean) / 2
+        sound = _rms(estimate - clean) < _MOST_ERROR * _rms(counts - clean)
         if device == _CPU:
             on_cpu = estimate
         elif on_cpu is not None:

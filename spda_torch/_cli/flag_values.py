@@ -14,6 +14,8 @@ _ANGLE_UNITS = ("deg", "arcmin", "arcsec")
 
 
 def number(kind: type, wanted: str, low: float, high: float = math.inf) -> Callable[[str], float]:
+    """A parser of numbers strictly between `low` and `high`. `wanted` describes them in its error."""
+
     def parse(text: str) -> float:
         try:
             if low < (value := kind(text)) < high:

@@ -43,19 +43,20 @@ def compute_in_order(
             if not uses[key]:
                 del carried[key]
 
-    chunks = sorted(_chunks(wanted, needs), key=lambda key: _turn(key[1:], along))
+    chunks = sorted(_chunks(wanted, needs), key=lambda key: _sort_key(key[1:], along))
     size = BATCH * (max(1, sum(client.nthreads().values())) if client else 1)
-    with tqdm(
-        total=len(chunks), unit="chunk", leave=False, disable=not progress or len(chunks) <= size
-    ) as bar:
+    shown = progress and len(chunks) > size
+    with tqdm(total=len(chunks), unit="chunk", leave=False, disable=not shown) as bar:
         for start in range(0, len(chunks), size):
-            advance(batch := chunks[start : start + size])
+            batch = chunks[start : start + size]
+            advance(batch)
             bar.update(len(batch))
     advance(wanted)
     return _nested(keys, lambda key: carried[key].result() if client else carried[key])
 
 
-def _turn(index: tuple[int, ...], along: int | None) -> tuple[int, ...]:
+def _sort_key(index: tuple[int, ...], along: int | None) -> tuple[int, ...]:
+    """The key that sorts chunks: their `index`, with the joint axis moved to just before the image."""
     if along is None or along >= len(index) - 2:
         return index
     return (*index[:along], *index[along + 1 : -2], index[along], *index[-2:])

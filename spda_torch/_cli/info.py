@@ -12,8 +12,9 @@ from spda_torch._files.axes import unit_size
 from spda_torch._files.reader import Candidate, choose
 
 _MOST_CHANNELS = 8  # Named on one line.
-_FAR_FROM_ZERO = 50  # Counts: a faint image has darker pixels, and cameras add about twice this.
-_WHOLE_MEAN = 2**28  # Values: the mean of a larger OME-Zarr is taken from its middle.
+_FAR_FROM_ZERO = 50  # Counts: a faint image has darker pixels, and a camera's offset is often near 100.
+_MOST_LOADED = 2**28  # Values: the mean of a larger OME-Zarr is taken from its middle.
+_NANOMETRES_BELOW = 0.1  # Micrometres: a smaller pixel is given in nanometres.
 
 
 def run(args: argparse.Namespace) -> int:
@@ -21,18 +22,21 @@ def run(args: argparse.Namespace) -> int:
     for path in paths.find_inputs(args.inputs):
         try:
             with formats.contents(path, options) as images:
-                shown = images if args.select is None else [choose(images, args.select)]
-                default = _default(images)
-                needed = "; choose one with --select" * (default is None)
-                messages.say(f"{path}: {len(images)} image{'s' * (len(images) > 1)}{needed}")
-                readable = [
-                    _report(path, image, args, image is default and len(images) > 1) for image in shown
-                ]
-            failed |= not any(readable)
+                failed |= not _report_file(path, images, args)
         except messages.EXPECTED as error:
             failed = True
             messages.error(f"{path}: {messages.describe(error)}")
     return int(failed)
+
+
+def _report_file(path: Path, images: list[Candidate], args: argparse.Namespace) -> bool:
+    """Print the images of one file, and return whether any could be read."""
+    shown = images if args.select is None else [choose(images, args.select)]
+    default, several = _default(images), len(images) > 1
+    heading = f"{path}: {len(images)} images" if several else f"{path}: 1 image"
+    messages.say(heading if default else f"{heading}; choose one with --select")
+    readable = [_report(path, image, args, several and image is default) for image in shown]
+    return any(readable)
 
 
 def _default(images: list[Candidate]) -> Candidate | None:
@@ -44,7 +48,7 @@ def _default(images: list[Candidate]) -> Candidate | None:
 
 def _report(path: Path, candidate: Candidate, args: argparse.Namespace, is_default: bool) -> bool:
     """Print what is known of one image, and return whether that could be read."""
-    messages.say(candidate.title + ", read unless you --select another" * is_default, indent=1)
+    messages.say(candidate.title + (", read unless you --select another" if is_default else ""), indent=1)
     notes: list[str] = []
     try:
         with messages.redirect_warnings(notes.append):
@@ -73,7 +77,7 @@ def _describe(image: Image) -> list[tuple[str, str]]:
         ("pixel size", _pixel_size(image)),
     ]
     if any(image.channels):
-        more = ", ..." * (len(image.channels) > _MOST_CHANNELS)
+        more = ", ..." if len(image.channels) > _MOST_CHANNELS else ""
         facts.append(("channels", ", ".join(image.channels[:_MOST_CHANNELS]) + more))
     return facts
 
@@ -95,17 +99,18 @@ def _pixel_size(image: Image) -> str:
     width, height = (abs(label.step or 0) * (unit_size(label.unit, "X") or 0) for label in labels)
     if not (width and height):
         return " x ".join(f"{abs(label.step or 0):.4g} {label.unit}" for label in labels)
-    factor, unit = (1e3, "nm") if width < 0.1 else (1, "um")
+    factor, unit = (1e3, "nm") if width < _NANOMETRES_BELOW else (1, "um")
     return f"{width * factor:.4g} x {height * factor:.4g} {unit}"
 
 
 def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
+    """The mean and range of the values, and any reasons to doubt that they are photon counts."""
     from spda_torch._cli import samples  # Late, as it imports torch.
 
     counts, maps = inputs.counts_and_maps(image, args)
     values, where = image.planes(), ""
     if not isinstance(values, np.ndarray):
-        whole = values.size <= _WHOLE_MEAN
+        whole = values.size <= _MOST_LOADED
         values = samples.cut(values, values.shape, () if whole else samples.middle(values.shape))
         where = "" if whole else ", in the middle of the middle plane"
     known = values[~np.isnan(values)] if values.dtype.kind == "f" else values
@@ -121,7 +126,7 @@ def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
         doubts += samples.doubts(counts, maps)
     except ValueError as error:  # Negative values, for one, which may have been said already.
         doubts = doubts or [str(error)]
-    return facts + [("doubt", doubt) for doubt in doubts or ["none found that these are photon counts"]]
+    return facts + [("doubt", doubt) for doubt in doubts or ["none found; these look like photon counts"]]
 
 
 def _plain_doubts(values: np.ndarray) -> list[str]:

@@ -45,9 +45,8 @@ def single_output(args: argparse.Namespace) -> Path | None:
     if args.output.endswith(("/", os.sep)) and not formats.is_zarr(path):  # Shells complete a store with one.
         return None
     one_input = len(args.inputs) == 1 and not formats.is_folder(args.inputs[0])
-    if formats.is_folder(path) or not (
-        formats.suffix_of(path) or (one_input and path.suffix) or path.exists()
-    ):
+    names_a_file = formats.suffix_of(path) or (one_input and path.suffix) or path.exists()
+    if formats.is_folder(path) or not names_a_file:
         return None
     if not one_input:
         raise ValueError(f"-o {path} names one file, for many inputs: name a folder, and use --format")

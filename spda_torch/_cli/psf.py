@@ -18,7 +18,7 @@ def check_file(args: argparse.Namespace) -> None:
 
     kernels = inputs.read_side_file("psf", args).planes()
     with messages.about(f"--psf {args.psf}"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Each input gives them.
+        warnings.simplefilter("ignore")  # The library repeats them for each input.
         if args.joint_axis is None and math.prod(kernels.shape[:-2]) > 1:
             raise ValueError(f"has shape {kernels.shape}: it must be one plane, unless --joint-axis is given")
         Psf.of(_squeezed(kernels), args.joint_axis is not None)
@@ -27,13 +27,13 @@ def check_file(args: argparse.Namespace) -> None:
 def read_kernels(image: Image, args: argparse.Namespace) -> np.ndarray:
     """The PSF for `image`, as the library takes it."""
     psf = inputs.read_side_file("psf", args)
-    if sizes := _unlike(psf.arcseconds(), image.arcseconds()):
+    if sizes := _differing_sizes(psf.arcseconds(), image.arcseconds()):
         raise ValueError(
             f"--psf {args.psf} has another pixel size, {sizes[0]} arcseconds against the image's {sizes[1]}: "
             "resample it to the image's pixels"
         )
     # Only a doubt, as many programs write a pixel size that nobody set.
-    if sizes := _unlike(_micrometres(psf), _micrometres(image)):
+    if sizes := _differing_sizes(_micrometres(psf), _micrometres(image)):
         warnings.warn(
             f"--psf {args.psf} gives another pixel size, {sizes[0]} um against the image's {sizes[1]}, but "
             "is used pixel for pixel: if both sizes are right, resample it",
@@ -44,11 +44,11 @@ def read_kernels(image: Image, args: argparse.Namespace) -> np.ndarray:
 
 
 def as_seen(scene: np.ndarray, kernels: np.ndarray) -> np.ndarray:
-    """Blur the middle plane of a result, so that it can be held against the counts."""
+    """Blur the middle plane of a result, so that it can be compared with the counts."""
     from spda_torch._arrays.psf import Psf
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The library has given them.
+        warnings.simplefilter("ignore")  # The library has given the same ones.
         psf = Psf.of(kernels[len(kernels) // 2] if kernels.ndim > 2 else kernels, joint=False)
     return scene if psf is None else np.maximum(psf.blur(scene, 0), 0)
 
@@ -64,7 +64,7 @@ def _micrometres(image: Image) -> tuple[float, ...] | None:
     return tuple(image.spacing[letter] for letter in letters) if known else None
 
 
-def _unlike(first: tuple[float, ...] | None, second: tuple[float, ...] | None) -> list[str]:
+def _differing_sizes(first: tuple[float, ...] | None, second: tuple[float, ...] | None) -> list[str]:
     """Both pixel sizes as text, if both are known and they differ."""
     if not first or not second or np.allclose(first, second, rtol=_SAME_SIZE, atol=0):
         return []

@@ -12,6 +12,7 @@ from spda_torch._arrays.tiles import cover
 from spda_torch._arrays.units import Units
 
 SIDE = 1024
+"""Pixels a side of the part that is looked at."""
 _MOST_PLANES = 16
 
 Key = tuple[int | slice, ...]
@@ -20,7 +21,7 @@ Key = tuple[int | slice, ...]
 def middle(shape: tuple[int, ...], side: int | None = SIDE) -> Key:
     """The middle plane of [..., height, width], cut to at most `side` pixels around its centre."""
     starts = [max(0, length - (side or length)) // 2 for length in shape[-2:]]
-    spans = [slice(start, side and start + side) for start in starts]
+    spans = [slice(start, start + side if side else None) for start in starts]
     return (*(length // 2 for length in shape[:-2]), *spans)
 
 
@@ -42,8 +43,10 @@ def doubts(counts: Any, maps: dict[str, Any], joint: bool = False) -> list[str]:
 
     found = find_doubts(map(noted, _readings(counts, maps)))
     # A cube's empty planes are filled in, as is the empty middle of a larger image.
-    empty = not (any if joint else all)(observed) and max(counts.shape[-2:]) <= SIDE
-    return [UNOBSERVED] * empty + found
+    enough = any(observed) if joint else all(observed)
+    if not enough and max(counts.shape[-2:]) <= SIDE:
+        return [UNOBSERVED, *found]
+    return found
 
 
 def _readings(counts: Any, maps: dict[str, Any]) -> Iterator[Reading]:

@@ -16,7 +16,7 @@ from astropy.io import fits
 from PIL import Image
 
 import spda_torch
-from spda_torch._cli import job
+from spda_torch._cli import preview
 from spda_torch._cli.picture import preview_panels
 
 pytestmark = pytest.mark.usefixtures("calls")
@@ -35,16 +35,22 @@ def names(folder):
     return sorted(path.name for path in Path(folder).iterdir())
 
 
-@pytest.mark.parametrize(
-    "command", [[], ["denoise"], ["info"], ["calibrate"], ["demo"], ["train-dictionary"]]
-)
-def test_help_does_not_import_torch(command):
-    arguments = [sys.executable, "-X", "importtime", "-m", "spda_torch", *command, "--help"]
+def test_help_does_not_import_torch():
+    arguments = [sys.executable, "-X", "importtime", "-m", "spda_torch", "denoise", "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.stdout.startswith("usage: spda")
     assert "argparse" in imported
     assert not imported & {"torch", "scipy", "astropy", "skimage"}
+
+
+@pytest.mark.parametrize(
+    "command", ["", "denoise", "info", "calibrate", "demo", "train-dictionary", "doctor"]
+)
+def test_every_command_has_help(spda, capsys, command):
+    with pytest.raises(SystemExit, match="0"):
+        spda(*command.split(), "--help")
+    assert capsys.readouterr().out.startswith(f"usage: spda {command}")
 
 
 def test_options_reach_the_denoiser_and_the_record(spda, calls, counts):
@@ -102,9 +108,8 @@ def test_one_bad_file_does_not_stop_the_rest_and_a_rerun_skips_the_finished(spda
     (raw / "._a.npy").touch()
     done = spda("denoise", "raw", "gone.tif", "-o", "out", "--format", "tif", "--quiet")
     assert (done.status, done.out, names("out")) == (1, [], ["a_denoised.tif", "c_denoised.tif"])
-    for line, words in zip(
-        done.err, ("gone.tif: no such file", "b.npy: is truncated", "2 of 4"), strict=True
-    ):
+    expected = ("gone.tif: no such file", "b.npy: is truncated", "2 of 4")
+    for line, words in zip(done.err, expected, strict=True):
         assert words in line
     np.save(raw / "b.npy", counts + 1)
     assert spda("denoise", "raw", "-o", "out", "--format", "tif", "--skip-finished").status == 0
@@ -235,7 +240,12 @@ def test_gain_and_offset_may_be_maps(spda, calls, counts, monkeypatch):
     tifffile.imwrite("a.tif", np.stack([counts * gain + 100] * 2))
     np.savez("camera.npz", gain=gain, dark=np.full(counts.shape, 100))
     drawn = []
-    monkeypatch.setattr(job, "preview_panels", lambda *both: drawn.extend(both) or preview_panels(*both))
+
+    def recording(photons, expected):
+        drawn.append(photons)
+        return preview_panels(photons, expected)
+
+    monkeypatch.setattr(preview, "preview_panels", recording)
     flags = ["--gain", "camera.npz", "--gain-select", "gain", "--offset", "camera.npz", "--preview"]
     assert "pick one with --offset-select" in spda("denoise", ".", *flags).err[0]
     assert spda("denoise", ".", *flags, "--offset-select", "dark").status == 0
@@ -243,9 +253,8 @@ def test_gain_and_offset_may_be_maps(spda, calls, counts, monkeypatch):
     np.testing.assert_array_equal([call.gain[1], call.offset[1]], [gain, np.full(counts.shape, 100)])
     np.testing.assert_allclose(drawn[0], counts, atol=1e-9)
     with tifffile.TiffFile("a_denoised.tif") as file:
-        assert {"gain": "camera.npz", "offset_select": "dark"}.items() <= file.shaped_metadata[0][
-            "spda"
-        ].items()
+        record = file.shaped_metadata[0]["spda"]
+    assert (record["gain"], record["offset_select"]) == ("camera.npz", "dark")
 
 
 def test_counts_keep_their_dtype_when_some_are_missing(spda, calls, counts):

@@ -20,7 +20,7 @@ def test_axes_pixel_size_and_mean_are_shown(spda, counts):
         "    image axes: y and x",
         "    pixel size: 65 x 70 nm",
         f"    mean count: {counts.mean():.4g} (uint16, from 0 to {counts.max()})",
-        "    doubt: none found that these are photon counts",
+        "    doubt: none found; these look like photon counts",
     ]
 
 

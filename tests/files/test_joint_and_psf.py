@@ -11,7 +11,7 @@ from scipy.ndimage import convolve
 
 import spda_torch
 from spda_torch import _files as formats
-from spda_torch._cli import in_order, job
+from spda_torch._cli import in_order, job, preview
 from spda_torch._files import Image
 
 KERNEL = np.outer([1.0, 3, 1], [1, 3, 2])
@@ -36,7 +36,8 @@ def test_the_axis_is_found_by_name_or_number_and_recorded(spda, calls, cube, axi
 @pytest.mark.parametrize("name", ["a.npy", "a.tif"])
 def test_a_last_axis_that_the_file_does_not_name_may_be_the_joint_one(spda, calls, name, planes):
     counts = np.random.default_rng(0).poisson(3, (11, 13, planes)).astype(np.uint16)
-    np.save(name, counts) if name == "a.npy" else tifffile.imwrite(name, counts, photometric="minisblack")
+    np.save("a.npy", counts)
+    tifffile.imwrite("a.tif", counts, photometric="minisblack")
     assert spda("denoise", name, "-o", "b.npy", "--joint-axis", "-1").status == 0
     assert (calls[0].counts.shape, calls[0].joint_axis, calls[0].channel_axis) == ((planes, 11, 13), 0, None)
     np.testing.assert_array_equal(np.load("b.npy"), counts + np.arange(11)[:, None, None])
@@ -94,7 +95,9 @@ def test_a_bad_psf_is_reported_once_before_any_work(spda, calls, counts, psf, me
     for name, values in {"a": counts, "b": counts, "psf": psf}.items():
         np.save(name, values)
     (error,) = spda("denoise", "a.npy", "b.npy", "--psf", "psf.npy").err
-    assert (calls, "--psf psf.npy" in error, message in error) == ([], True, True)
+    assert "--psf psf.npy" in error
+    assert message in error
+    assert not calls
 
 
 @pytest.mark.parametrize(
@@ -111,8 +114,11 @@ def test_a_fits_psf_must_have_the_images_pixel_size(spda, calls, counts, cards, 
     fits.writeto("a.fits", counts, fits.Header(sky))
     fits.writeto("psf.fits", KERNEL, fits.Header(cards))
     run = spda("denoise", "a.fits", "--psf", "psf.fits")
-    assert (run.status, len(calls)) == (1 - same, same)
-    assert same or "0.25 x 0.25 arcseconds against the image's 0.5 x 0.5" in run.err[0]
+    if same:
+        assert (run.status, len(calls)) == (0, 1)
+    else:
+        assert (run.status, calls) == (1, [])
+        assert "0.25 x 0.25 arcseconds against the image's 0.5 x 0.5" in run.err[0]
 
 
 @pytest.mark.usefixtures("calls")
@@ -120,23 +126,26 @@ def test_another_pixel_size_in_micrometres_is_a_warning(spda, counts):
     for name, values, size in (("a.ome.tif", counts, 0.1), ("psf.ome.tif", KERNEL, 0.05)):
         formats.write(Path(name), Image(values, "YX", {"X": size, "Y": size}), {})
     run = spda("denoise", "a.ome.tif", "--psf", "psf.ome.tif")
-    assert (run.status, "0.05 x 0.05 um against" in run.err[0]) == (0, True)
+    assert run.status == 0
+    assert "0.05 x 0.05 um against" in run.err[0]
 
 
-def test_the_preview_holds_the_counts_against_the_blurred_result():
+def test_the_preview_compares_the_counts_with_the_blurred_result():
     scene = np.ones((32, 32))
     scene[16, 16] = 5000
     counts = np.random.default_rng(0).poisson(convolve(scene, KERNEL / KERNEL.sum()))
     maps = {"mask": None, "exposure": None, "gain": 1.0, "offset": 0.0}
-    plain, blurred = (
-        list(job._preview(Image(counts), counts, scene, maps, k).values()) for k in (None, KERNEL)
-    )
-    np.testing.assert_array_equal(blurred[1], plain[1])
-    assert blurred[2].min() > 0.8 > 0.5 > plain[2].min()
+    _, after, misfit = preview.panels(Image(counts), counts, scene, maps, KERNEL).values()
+    _, after_without_psf, misfit_without_psf = preview.panels(
+        Image(counts), counts, scene, maps, None
+    ).values()
+    np.testing.assert_array_equal(after, after_without_psf)
+    assert misfit.min() > 0.8  # Nearly white everywhere.
+    assert misfit_without_psf.min() < 0.5
 
 
 def test_each_cube_of_a_store_is_finished_before_the_next():
-    chunks = sorted(np.ndindex(2, 2, 1, 1), key=lambda index: in_order._turn(index, along=0))
+    chunks = sorted(np.ndindex(2, 2, 1, 1), key=lambda index: in_order._sort_key(index, along=0))
     assert [chunk[:2] for chunk in chunks] == [(0, 0), (1, 0), (0, 1), (1, 1)]
 
 
@@ -160,10 +169,8 @@ def test_a_map_for_each_channel_of_a_store_is_not_taken_for_one_for_each_frame(s
     exposure = np.array([1.0, 4])[:, None, None] * np.ones((11, 13))
     formats.write(Path("a.ome.zarr"), Image(cube[:2], "TCYX"), {})
     np.save("exposure.npy", exposure)
-    run = spda(
-        "denoise", "a.ome.zarr", "-o", "b.ome.zarr", "--joint-axis", "time", "--exposure", "exposure.npy"
-    )
-    assert run.status == 0
+    flags = ("--joint-axis", "time", "--exposure", "exposure.npy")
+    assert spda("denoise", "a.ome.zarr", "-o", "b.ome.zarr", *flags).status == 0
     np.testing.assert_allclose(formats.read(Path("b.ome.zarr")).data, cube[:2] / exposure, rtol=1e-6)
 
 
@@ -174,4 +181,5 @@ def test_the_command_holds_no_dictionary_for_each_plane_and_the_library_still_do
     assert spda("denoise", "a.npy", "--preset", "fast").status == 0
     detailed = spda_torch.denoise_detailed(cube[0], "fast")
     assert results[0].scales == detailed.scales
-    assert [any(fit.runs for fit in result.fits) for result in (results[0], detailed)] == [False, True]
+    assert not any(fit.runs for fit in results[0].fits)
+    assert any(fit.runs for fit in detailed.fits)

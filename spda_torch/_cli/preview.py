@@ -1,0 +1,38 @@
+"""`--preview`: the middle plane of the counts and of the result, in photons."""
+
+from typing import Any
+
+import numpy as np
+
+from spda_torch._cli import psf
+from spda_torch._cli.picture import preview_panels
+from spda_torch._files import Image
+
+
+def panels(
+    image: Image, counts: Any, estimate: Any, maps: dict[str, Any], kernels: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """What `draw_panels` takes, from `counts` and `estimate`, which are [..., height, width]."""
+    from spda_torch._cli import samples  # Late, as it imports torch.
+
+    key = samples.middle(counts.shape, None if isinstance(counts, np.ndarray) else samples.SIDE)
+    given = {"counts": counts, "estimate": estimate, **maps}
+    part = {name: samples.cut(values, counts.shape, key) for name, values in given.items()}
+    with np.errstate(divide="ignore", invalid="ignore"):  # A map may hold anything where a pixel is masked.
+        photons, expected = (
+            (part[name].astype(float) - part["offset"]) / part["gain"] for name in ("counts", "estimate")
+        )
+    photons[~np.isfinite(photons)] = np.nan
+    expected[~np.isfinite(expected)] = 0
+    blurred = expected if kernels is None else psf.as_seen(expected, kernels)
+    if part["mask"] is not None:
+        photons[part["mask"]] = np.nan
+    if part["exposure"] is not None:
+        expected, blurred = (values * np.nan_to_num(part["exposure"]) for values in (expected, blurred))
+        photons[~(part["exposure"] > 0)] = np.nan
+    rows = slice(None, None, -1 if "fits" in image.native else 1)  # FITS starts at the bottom.
+    drawn = preview_panels(photons[rows], expected[rows])
+    if kernels is not None:  # The counts can contradict only the scene as the detector saw it.
+        caption, misfit = preview_panels(photons[rows], blurred[rows]).popitem()
+        drawn[caption] = misfit
+    return drawn
