@@ -63,9 +63,8 @@ def test_arrays_that_are_not_images_are_refused(folder, array, message):
 
 def test_the_size_limit_is_checked_from_the_header(folder, counts):
     with (folder / "a.npy").open("wb") as file:
-        np.lib.format.write_array_header_1_0(
-            file, {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
-        )
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**6,) * 2}
+        np.lib.format.write_array_header_1_0(file, header)
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("a", (10**6,) * 2, "f8", chunks=(64, 64))
     with mrcfile.new("a.mrc", counts) as file:
@@ -116,13 +115,17 @@ def test_hdf5_attributes_labels_and_scales_survive(folder, rewrite, counts):
         assert "link" not in image.attrs
 
 
+def mark_as_version_7_3(path):
+    with path.open("r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
 def test_matlab_stacks_have_the_image_first_in_every_version(folder, counts):
     stack = np.dstack([counts + frame for frame in range(5)])
     scipy.io.savemat("old.mat", {"stack": stack}, do_compression=True)
     with h5py.File("new.mat", "w", userblock_size=512) as file:
         file["stack"], file["#refs#/a"] = stack.T, counts
-    with (folder / "new.mat").open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    mark_as_version_7_3(folder / "new.mat")
     for name in ("old.mat", "new.mat"):
         np.testing.assert_array_equal(formats.read(folder / name).planes()[2], counts + 2)
 
@@ -151,11 +154,21 @@ def test_imod_bytes_run_from_0_to_255_in_both_conventions(folder, rewrite, order
     assert (written[128:132], written[152:160]) == (b"tilt", bytes(8))
 
 
-def test_standard_mrc_bytes_are_signed_and_other_modes_are_not_called_damage(folder):
-    with mrcfile.new("a.mrc", np.array([[-3, 0], [1, 2]], np.int8)):
-        pass
+def test_standard_mrc_bytes_are_signed(folder):
+    mrcfile.write("a.mrc", np.array([[-3, 0], [1, 2]], np.int8))
     assert formats.read(folder / "a.mrc").data.min() == -3
-    with mrcfile.open("a.mrc", "r+") as file:
+
+
+def test_an_mrc_extended_header_longer_than_the_file_is_not_loaded(folder, counts, monkeypatch):
+    with mrcfile.new("a.mrc", counts) as file:
+        file.header.nsymbt = 2**31 - 1
+    monkeypatch.delattr(mrcfile, "open")
+    with pytest.raises(FormatError, match="too short for its extended header"):
+        formats.read(folder / "a.mrc")
+
+
+def test_an_mrc_mode_that_is_not_read_is_not_called_damage(folder, counts):
+    with mrcfile.new("a.mrc", counts) as file:
         file.header.mode = 101
     with pytest.raises(FormatError, match=r"^uses a feature.*4-bit"):
         formats.read(folder / "a.mrc")
@@ -186,7 +199,6 @@ def test_version_7_3_companions_keep_their_class(folder, rewrite, counts):
         variables = {"a": (counts, "uint16"), "ok": ([[1]], "logical"), "note": ([[104], [105]], "char")}
         for name, (values, kind) in variables.items():
             file.create_dataset(name, data=values, dtype="u2").attrs["MATLAB_class"] = np.bytes_(kind)
-    with (folder / "a.mat").open("r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    mark_as_version_7_3(folder / "a.mat")
     assert ("ok", (1, 1), "logical") in scipy.io.whosmat(rewrite("a.mat", "b.mat"))
     assert scipy.io.loadmat("b.mat")["note"] == "hi"

@@ -15,6 +15,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::astropy.wcs.FITSFixedWarning"),
 ]
 STAR = (4120.3, 4071.8)
+WHOLE_SKY = 41253  # Square degrees.
 
 
 def save(name, header=None, **columns):
@@ -37,9 +38,8 @@ def sky_pixels(rotation=0):
 @pytest.fixture
 def photons():
     rng = np.random.default_rng(0)
-    x, y = np.concatenate(
-        [rng.uniform((4050, 4040), (4150, 4100), (900, 2)), rng.normal(STAR, 0.2, (300, 2))]
-    ).T
+    background, star = rng.uniform((4050, 4040), (4150, 4100), (900, 2)), rng.normal(STAR, 0.2, (300, 2))
+    x, y = np.concatenate([background, star]).T
     # In float32 some would lie exactly on the edge of a pixel, where astropy's rounding could go either way.
     x, y = ((np.floor(values * 128) / 128 + 1 / 256).astype("f4") for values in (x, y))
     return x, y, rng.integers(200, 9000, len(x)).astype("f4")
@@ -49,13 +49,8 @@ def photons():
 def chandra(folder, photons):
     x, y, energy = photons
     wcs, header = sky_pixels()
-    save(
-        "a.fits",
-        header | {"EXPOSURE": 9.5},
-        x=("E", "pixel", x),
-        y=("E", "pixel", y),
-        energy=("E", "eV", energy),
-    )
+    header["EXPOSURE"] = 9.5
+    save("a.fits", header, x=("E", "pixel", x), y=("E", "pixel", y), energy=("E", "eV", energy))
     return wcs.all_pix2world(x, y, 1)
 
 
@@ -71,21 +66,26 @@ def test_every_event_lands_in_the_pixel_at_its_place_on_the_sky(spda, calls, pho
     wcs, header = sky_pixels(rotation)
     save("a.evt", header, X=("E", "", x), Y=("E", "", y))
     assert spda("denoise", "a.evt", "--bin", size).err == []
-    with fits.open("a_denoised.fits") as hdus:
-        hdus.verify("exception")
-        header = hdus[0].header
-        assert (header["OBJECT"], hdus["GTI"].data["START"], json.loads(header["SPDA"])["bin"]) == (
-            "M82",
-            3.5,
-            size,
-        )
+    header = fits.getheader("a_denoised.fits")
     counts = calls[0].counts
     assert counts.sum() == len(x)
     np.testing.assert_array_equal(counts, histogram(header, *wcs.all_pix2world(x, y, 1)))
     row, column = np.unravel_index(counts.argmax(), counts.shape)
     assert WCS(header, key="P").all_pix2world([[column, row]], 0)[0] == pytest.approx(STAR, abs=size)
     assert header["LTM1_1"] * STAR[0] + header["LTV1"] == pytest.approx(column + 1, abs=1)
-    assert (header["CRVAL1P"] - 0.5) / size == pytest.approx(round((header["CRVAL1P"] - 0.5) / size))
+    pixels_from_tlmin = (header["CRVAL1P"] - 0.5) / size
+    assert pixels_from_tlmin == pytest.approx(round(pixels_from_tlmin))
+
+
+@pytest.mark.usefixtures("chandra")
+def test_the_image_keeps_the_observations_keywords_and_tables_but_not_those_of_columns(spda):
+    spda("denoise", "a.fits", "--bin", 2)
+    with fits.open("a_denoised.fits") as hdus:
+        hdus.verify("exception")
+        header = hdus[0].header
+        assert hdus["GTI"].data["START"] == [3.5]
+    assert (header["OBJECT"], header["EXPOSURE"]) == ("M82", 9.5)
+    assert json.loads(header["SPDA"])["bin"] == 2
     assert not [key for key in header if key.startswith(("TTYPE", "TCRPX", "TLMIN"))]
 
 
@@ -95,14 +95,10 @@ def test_angles_are_projected_across_longitude_zero_and_at_a_pole(spda, calls, c
     rng = np.random.default_rng(0)
     middle = SkyCoord(*centre, unit="deg", frame=frame)
     degree = middle.data.lon.unit
-    sky = middle.directional_offset_by(
-        rng.uniform(0, 360, 500) * degree, rng.uniform(0, 2, 500) * degree
-    ).data
-    save(
-        "a.fits",
-        {"RADECSYS": "FK5"},
-        **{columns[0]: ("D", "deg", sky.lon.deg), columns[1]: ("D", "deg", sky.lat.deg)},
-    )
+    bearings, distances = rng.uniform(0, 360, 500) * degree, rng.uniform(0, 2, 500) * degree
+    sky = middle.directional_offset_by(bearings, distances).data
+    positions = {columns[0]: ("D", "deg", sky.lon.deg), columns[1]: ("D", "deg", sky.lat.deg)}
+    save("a.fits", {"RADECSYS": "FK5"}, **positions)
     assert spda("denoise", "a.fits", "--bin", 0.25).err == []
     header = fits.getheader("a_denoised.fits")
     assert max(calls[0].counts.shape) <= 18
@@ -119,7 +115,7 @@ def test_an_even_sky_is_even_and_what_is_off_it_is_missing(spda, calls):
     spda("denoise", "a.fits", "--bin", 10)
     seen = calls[0].counts[~calls[0].mask]
     assert calls[0].mask[0, 0]
-    assert seen.mean() == pytest.approx(40000 * 10**2 / 41253, rel=0.02)
+    assert seen.mean() == pytest.approx(40000 * 10**2 / WHOLE_SKY, rel=0.02)
     assert seen.var() == pytest.approx(seen.mean(), rel=0.25)
 
 
@@ -156,9 +152,8 @@ def test_energy_bins_make_a_cube_that_states_its_bands(spda, calls, chandra, pho
     bands, header = fits.getdata("a_denoised.fits", "EBOUNDS"), fits.getheader("a_denoised.fits")
     np.testing.assert_allclose([bands["E_MIN"], bands["E_MAX"]], [edges[:-1], edges[1:]])
     kept = (photons[2] >= edges[0]) & (photons[2] <= edges[-1])
-    np.testing.assert_array_equal(
-        calls[0].counts.sum(0), histogram(header, *(values[kept] for values in chandra))
-    )
+    expected = histogram(header, *(values[kept] for values in chandra))
+    np.testing.assert_array_equal(calls[0].counts.sum(0), expected)
     if centres is not None:
         np.testing.assert_allclose(WCS(header).sub([3]).pixel_to_world([0, 1, 2]).to_value("eV"), centres)
 
@@ -168,7 +163,8 @@ def test_a_region_is_given_in_sky_pixels_or_on_the_sky(spda, calls, chandra):
     for region in (f"{STAR[0]},{STAR[1]},22,10", f"{ra},{dec}deg,{22 * 0.504},{10 * 0.504}arcsec"):
         spda("denoise", "a.fits", "--bin", 2, "--region", region, "--overwrite")
         counts = calls[-1].counts
-        assert (counts.shape, counts[2, 5] >= 300) == ((5, 11), True)
+        assert counts.shape == (5, 11)
+        assert counts[2, 5] >= 300  # The star.
         np.testing.assert_array_equal(counts, histogram(fits.getheader("a_denoised.fits"), *chandra))
 
 
@@ -176,7 +172,8 @@ def test_a_region_is_given_in_sky_pixels_or_on_the_sky(spda, calls, chandra):
 def test_the_suggested_pixel_size_works(spda, calls):
     assert "try --bin 1 (sky pixels), for an image of 61x101" in spda("denoise", "a.fits").err[0]
     described = spda("info", "a.fits")
-    assert (described.status, "1,200 events" in described.out[-1]) == (0, True)
+    assert described.status == 0
+    assert "1,200 events" in described.out[-1]
     spda("denoise", "a.fits", "--bin", 1)
     assert calls[0].counts.shape == (61, 101)
 

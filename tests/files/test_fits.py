@@ -61,9 +61,8 @@ def test_distortion_tables_and_other_tables_survive(rewrite, counts, wcs):
 def test_a_cube_keeps_its_axes_of_length_one(rewrite, counts):
     cube = np.stack([counts, counts * 2])[None]
     fits.writeto("a.fits", cube)
-    np.testing.assert_array_equal(
-        fits.getdata(rewrite("a.fits", "b.fits.gz")), cube.astype(">f4"), strict=True
-    )
+    written = fits.getdata(rewrite("a.fits", "b.fits.gz"))
+    np.testing.assert_array_equal(written, cube.astype(">f4"), strict=True)
 
 
 def test_several_images_are_listed_and_can_be_picked(folder, counts):

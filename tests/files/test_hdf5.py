@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import h5py
 import hdf5plugin
@@ -151,14 +152,18 @@ def test_a_virtual_dataset_needs_its_sources_and_its_gaps_are_missing(folder, co
     assert np.isnan(planes[..., 13:]).all()
 
 
-def test_plugin_filters_are_loaded_and_an_unknown_one_is_not_called_damage(counts, monkeypatch):
+def test_a_plugins_compression_is_read(counts):
     with h5py.File("a.h5", "w") as file:
         file.create_dataset("known", data=counts, **hdf5plugin.Bitshuffle())
+    np.testing.assert_array_equal(read("a.h5").data, counts)
+
+
+def test_an_unknown_filter_is_not_called_damage(monkeypatch):
+    with h5py.File("a.h5", "w") as file:
         odd = file.create_dataset(
             "odd", (11, 13), "u2", chunks=(11, 13), compression=499, allow_unknown_filter=True
         )
         odd.id.write_direct_chunk((0, 0), b"?")
-    np.testing.assert_array_equal(read("a.h5", "known").data, counts)
     with pytest.raises(FormatError, match=r"cannot be read here \(HDF5 filter 499"):
         read("a.h5", "odd")
     monkeypatch.setitem(sys.modules, "hdf5plugin", None)
@@ -210,13 +215,13 @@ def test_an_image_class_dataset_keeps_its_scales_and_their_pixel_size(rewrite, c
     assert read("a.h5").spacing == pytest.approx({"X": 0.1, "Y": 0.1})
 
 
-def test_no_metadata_costs_the_result(rewrite, counts, monkeypatch):
+def test_metadata_that_cannot_be_copied_does_not_lose_the_result(rewrite, counts, monkeypatch):
     with h5py.File("a.h5", "w", libver="latest") as file:
         file["a"] = counts
         file["a"].attrs["huge"] = np.arange(20000.0)
     with pytest.warns(UserWarning, match="attribute huge cannot be copied"):
         np.testing.assert_array_equal(read(rewrite("a.h5", "b.h5")).data, counts)
-    monkeypatch.setattr(hdf5_layout, "write", lambda *_: {}["surprise"])
+    monkeypatch.setattr(hdf5_layout, "write", Mock(side_effect=KeyError("unforeseen")))
     with pytest.warns(UserWarning, match="own metadata cannot be copied"):
         np.testing.assert_array_equal(read(rewrite("a.h5", "c.h5")).data, counts)
 
@@ -234,7 +239,7 @@ def test_hdf4_is_not_called_damaged():
         read("a.hdf")
 
 
-def test_old_names_and_ilastik_axes_are_read(rewrite, cube):
+def test_ilastik_axes_are_read_under_a_name_that_is_not_utf8(rewrite, cube):
     with h5py.File("a.h5", "w") as file:
         image = file.create_dataset(b"\xb5map", data=np.moveaxis(cube, 0, -1))
         image.attrs["axistags"] = '{"axes": [{"key": "y"}, {"key": "x"}, {"key": "c"}]}'

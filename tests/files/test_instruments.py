@@ -30,10 +30,8 @@ def signal(data, axes):
         for size, (name, step, unit, navigate) in zip(data.shape, axes, strict=True)
     ]
     metadata = {"General": {"title": "map"}, "Signal": {"signal_type": "EDS_TEM"}}
-    empty = {
-        key: {}
-        for key in ("original_metadata", "tmp_parameters", "learning_results", "models", "package_info")
-    }
+    unused = ("original_metadata", "tmp_parameters", "learning_results", "models", "package_info")
+    empty = {key: {} for key in unused}
     return {"data": data, "axes": described, "metadata": metadata, "attributes": {"_lazy": False}, **empty}
 
 
@@ -59,9 +57,8 @@ def test_a_spectrum_image_keeps_its_axes(spda, calls, cube, suffix, result):
 def test_the_image_of_a_4d_scan_is_its_pattern_unless_asked(spda, calls, cube):
     hspy = pytest.importorskip("rsciio.hspy")
     scan = np.stack([cube] * 6)
-    hspy.file_writer(
-        "a.hspy", signal(scan, [*SPECTRUM_IMAGE[:2], *((name, 0.1, "1/nm", False) for name in ("qy", "qx"))])
-    )
+    pattern_axes = [(name, 0.1, "1/nm", False) for name in ("qy", "qx")]
+    hspy.file_writer("a.hspy", signal(scan, SPECTRUM_IMAGE[:2] + pattern_axes))
     assert "coordinates along y and x and qy and qx" in spda("denoise", "a.hspy", "-o", "a.tif").err[0]
     assert spda("denoise", "a.hspy", "--image-axes", "y,x", "-q").err == []
     assert [call.counts.shape for call in calls] == [(6, 5, 11, 13), (11, 13, 6, 5)]
@@ -119,11 +116,8 @@ def test_lif_series_with_a_spectral_axis(cube):
     xml = f'<LMSDataContainerHeader Version="2">{project}</LMSDataContainerHeader>'
     content = struct.pack("<IIBI", 0x70, 2 * len(xml) + 5, 0x2A, len(xml)) + xml.encode("utf-16-le")
     for name, data in (("one", cube), ("two", cube * 2)):
-        content += (
-            struct.pack("<IIBQBI", 0x70, 20, 0x2A, data.nbytes, 0x2A, 3)
-            + name.encode("utf-16-le")
-            + data.tobytes()
-        )
+        content += struct.pack("<IIBQBI", 0x70, 20, 0x2A, data.nbytes, 0x2A, 3)
+        content += name.encode("utf-16-le") + data.tobytes()
     Path("a.lif").write_bytes(content)
     image = read("a.lif", "two")
     np.testing.assert_array_equal(image.data, cube * 2)
@@ -141,14 +135,11 @@ def nikon_values(name, value):
     head = struct.pack("<BB", kind, len(label) // 2) + label
     if isinstance(value, dict):
         body = b"".join(nikon_values(*item) for item in value.items())
-        return (
-            head + struct.pack("<IQ", len(value), len(head) + 12 + len(body)) + body + bytes(8 * len(value))
-        )
-    return head + (
-        (value + "\0").encode("utf-16-le")
-        if kind == 8
-        else struct.pack({1: "<?", 3: "<I", 6: "<d"}[kind], value)
-    )
+        sizes = struct.pack("<IQ", len(value), len(head) + 12 + len(body))
+        return head + sizes + body + bytes(8 * len(value))
+    if isinstance(value, str):
+        return head + (value + "\0").encode("utf-16-le")
+    return head + struct.pack({bool: "<?", int: "<I", float: "<d"}[type(value)], value)
 
 
 def test_nd2_frames_with_their_channel_and_pixel_size(cube):

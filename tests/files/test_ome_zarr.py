@@ -27,9 +27,8 @@ pytestmark = pytest.mark.usefixtures("folder")
 
 def save(name, data, version="0.4"):
     """An image of [channel, y, x], with a coarser level that must not be taken for it."""
-    group = zarr.open_group(
-        name, mode="w", **({"zarr_format": 2 + (version == "0.5")} if NEW_LIBRARY else {})
-    )
+    options = {"zarr_format": 3 if version == "0.5" else 2} if NEW_LIBRARY else {}
+    group = zarr.open_group(name, mode="w", **options)
     for path, level in (("fine", data), ("coarse", data[:, ::2, ::2])):
         create = group.create_array if NEW_LIBRARY else group.create
         create(name=path, shape=level.shape, chunks=(1, 8, 8), dtype=level.dtype)[:] = level
@@ -62,7 +61,7 @@ def doubling(monkeypatch):
     return workers
 
 
-@pytest.mark.parametrize("version", ["0.4", "0.5"][: 1 + NEW_LIBRARY])
+@pytest.mark.parametrize("version", ["0.4", "0.5"] if NEW_LIBRARY else ["0.4"])
 @pytest.mark.usefixtures("doubling")
 def test_an_image_past_the_size_limit_keeps_its_metadata(spda, stack, version, monkeypatch):
     save("a.ome.zarr", stack, version)
@@ -94,7 +93,8 @@ def test_a_cluster_computes_the_blocks_of_one_image(spda, doubling, stack, monke
     with distributed.LocalCluster(n_workers=1, processes=False, **loopback) as cluster:
         assert spda("denoise", "a.zarr", "--scheduler", cluster.scheduler_address).status == 0
         executed = cluster.workers[0].state.executed_count
-    assert (executed >= 8, doubling.count(None)) == (True, 0)
+    assert executed >= 8
+    assert None not in doubling  # No block was computed outside a worker.
     np.testing.assert_array_equal(formats.read(Path("a_denoised.zarr")).data, stack * 2)
 
 
@@ -130,6 +130,9 @@ def test_other_formats_are_put_in_order_and_get_a_pyramid(stack, monkeypatch):
     assert [step[step["type"]] for step in coarse["coordinateTransformations"]] == [[1, 6, 4], [0, 1.5, 1]]
     means = stack[:, :10, :12].reshape(2, 5, 2, 6, 2).mean((2, 4))
     np.testing.assert_allclose(zarr.open("a.zarr/1", mode="r")[:], means)
+
+
+def test_two_axes_besides_time_and_space_are_refused(stack):
     with pytest.raises(FormatError, match="cannot hold axes"):
         formats.check_output(Path("b.zarr"), "float32", Image(np.stack([stack] * 2), "CEYX"))
 
@@ -155,15 +158,20 @@ def test_a_field_of_a_plate_is_selected(stack):
         np.testing.assert_array_equal(found.data, stack + 1)
 
 
-def test_bad_values_and_bad_chunks_are_found_before_any_work(spda, doubling, stack):
-    for value, message in ((-1, "negative"), (np.inf, "infinite"), (0, "cannot be decoded")):
-        data = stack.astype(np.float32)
-        data[-1, -1, -1] = value
-        save("a.zarr", data)
-        if not value:
-            Path("a.zarr/fine/1.1.1").write_bytes(b"half")
-        assert message in spda("denoise", "a.zarr").err[0]
-    assert (doubling, [path.name for path in Path().iterdir()]) == ([], ["a.zarr"])
+@pytest.mark.parametrize(("value", "message"), [(-1, "negative"), (np.inf, "infinite")])
+def test_a_bad_value_in_the_last_chunk_is_found_before_any_work(spda, doubling, stack, value, message):
+    data = stack.astype(np.float32)
+    data[-1, -1, -1] = value
+    save("a.zarr", data)
+    assert message in spda("denoise", "a.zarr").err[0]
+    assert (doubling, list(Path().iterdir())) == ([], [Path("a.zarr")])
+
+
+def test_a_damaged_last_chunk_is_found_before_any_work(spda, doubling, stack):
+    save("a.zarr", stack.astype(np.float32))
+    Path("a.zarr/fine/1.1.1").write_bytes(b"half")
+    assert "cannot be decoded" in spda("denoise", "a.zarr").err[0]
+    assert (doubling, list(Path().iterdir())) == ([], [Path("a.zarr")])
 
 
 @pytest.mark.usefixtures("doubling")
@@ -178,5 +186,6 @@ def test_only_a_store_that_holds_no_input_is_replaced(spda, stack):
         assert "never overwritten" in spda("denoise", source, "-o", target, "--overwrite").err[0]
     for target in ("b.zarr", "papers.zarr"):
         assert spda("denoise", "a.zarr", "-o", target, "--overwrite").status == 0
-    assert (Path("b.zarr/fine").exists(), Path("papers.zarr/thesis.tex").exists()) == (False, True)
+    assert not Path("b.zarr/fine").exists()
+    assert Path("papers.zarr/thesis.tex").exists()
     np.testing.assert_array_equal(formats.read(Path("b.zarr")).data, stack * 2)

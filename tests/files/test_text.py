@@ -36,7 +36,7 @@ def test_titles_notes_and_empty_rows_are_passed_over(counts, separator, encoding
     [
         (";", lambda value: f"{value:.2f}".replace(".", ",")),
         (" ", lambda value: f"{value:.2f}".replace(".", ",")),
-        ("\t", lambda value: f"{value:,.2f}".translate({44: 46, 46: 44})),
+        ("\t", lambda value: f"{value:,.2f}".translate(str.maketrans(",.", ".,"))),
         (";", lambda value: f"{value:_.2f}".replace("_", "\u00a0")),
         (",", lambda value: f'"{value:,.2f}"'),
         (",", lambda value: f'"{value:.2f}"'.replace(".", ",")),
@@ -58,23 +58,32 @@ def test_a_mark_that_may_be_decimals_or_thousands_is_asked_about(mark):
     assert read(content, decimal=".,".replace(mark, ""))[1, 1] == 1250
 
 
-def test_the_numbers_of_rows_and_columns_are_not_pixels(counts):
-    for corner, heading in (
-        ("", range(13)),
-        ("y\\x", np.arange(13) / 2),
-        (" ", [f"X{n}" for n in range(13)]),
-    ):
-        rows = [[corner, *heading], *([index + 1, *row] for index, row in enumerate(counts))]
-        if corner == " ":  # ImageJ's table of results.
-            with pytest.warns(UserWarning, match="first column counts up"):
-                np.testing.assert_array_equal(read(joined(rows)), counts)
-        else:
-            np.testing.assert_array_equal(read(joined(rows)), counts)
-    np.testing.assert_array_equal(
-        read(joined([f"Y{index}", *row] for index, row in enumerate(counts))), counts
-    )
+def numbered(counts):
+    return [[index + 1, *row] for index, row in enumerate(counts)]
+
+
+@pytest.mark.parametrize("heading", [["", *range(13)], ["y\\x", *np.arange(13) / 2]])
+def test_coordinates_along_the_top_and_the_side_are_not_pixels(counts, heading):
+    np.testing.assert_array_equal(read(joined([heading, *numbered(counts)])), counts)
+
+
+def test_the_row_numbers_of_an_imagej_table_are_not_pixels(counts):
+    heading = [" ", *(f"X{index}" for index in range(13))]
+    with pytest.warns(UserWarning, match="first column counts up"):
+        np.testing.assert_array_equal(read(joined([heading, *numbered(counts)])), counts)
+
+
+def test_the_numbers_of_columns_are_not_pixels(counts):
     with pytest.warns(UserWarning, match="first row counts up"):
         np.testing.assert_array_equal(read(joined([range(13), *counts])), counts)
+
+
+def test_the_labels_of_rows_are_not_pixels(counts):
+    rows = [[f"Y{index}", *row] for index, row in enumerate(counts)]
+    np.testing.assert_array_equal(read(joined(rows)), counts)
+
+
+def test_a_ramp_is_not_taken_for_numbering():
     ramp = np.arange(80).reshape(8, 10)
     np.testing.assert_array_equal(read(joined(ramp)), ramp)
 
@@ -97,20 +106,21 @@ def test_a_slip_is_named_and_never_costs_a_row(counts, cell, place):
         read(joined(rows))
 
 
-def test_what_is_not_one_matrix_is_refused(counts, monkeypatch):
+def test_what_is_not_one_matrix_is_refused(counts):
+    points = [(*place, value) for place, value in np.ndenumerate(counts)]
     for content, message in (
         (joined(counts)[:-9], "line 11 has"),
         (joined([*counts, ["Map 2"], *counts]), "line 12 has 1 cells .'Map 2'"),
         (joined([("keV", "counts"), *enumerate(counts.flat)]), "table of 2 columns"),
-        (
-            joined([("x", "y", "n"), *((*place, value) for place, value in np.ndenumerate(counts))]),
-            "of 3 col",
-        ),
+        (joined([("x", "y", "n"), *points]), "table of 3 columns"),
         ("Notes on the sample.\nIt was cold.\n", "no matrix of numbers"),
         ("II*\0" + joined(counts), "is not text"),
     ):
         with pytest.raises(FormatError, match=message):
             read(content)
+
+
+def test_a_file_past_the_limit_for_text_is_refused(counts, monkeypatch):
     monkeypatch.setattr(text, "MAX_BYTES", 99)
     with pytest.raises(FormatError, match="past the limit"):
         read(joined(counts))

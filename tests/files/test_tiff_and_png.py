@@ -135,7 +135,7 @@ def test_a_missing_extra_is_named(folder, counts, monkeypatch):
         formats.read(folder / "a.png")
 
 
-def test_png_palettes(folder, counts):
+def test_a_png_is_read_through_its_palette_unless_the_indices_are_selected(folder, counts):
     picture = Image.fromarray(counts.astype(np.uint8))
     picture.putpalette([level for index in range(256) for level in [255 - index] * 3])
     picture.save("grey.png")
@@ -182,5 +182,8 @@ def test_unnamed_axes_and_tiny_pixels_fit_in_ome(folder, hyperstack):
     formats.write(folder / "a.tif", formats.Image(hyperstack[0], spacing={"X": 1e-6, "Y": 1e-6}), {})
     image = formats.read(folder / "a.tif")
     assert (image.axes, image.spacing) == ("TZYX", {"X": 1e-6, "Y": 1e-6})
+
+
+def test_more_axes_than_ome_holds_are_a_warning(folder, hyperstack):
     with pytest.warns(UserWarning, match="OME cannot hold axes QQQQYX"):
         formats.write(folder / "b.ome.tif", formats.Image(np.stack([hyperstack] * 2)), {})

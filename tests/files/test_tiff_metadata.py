@@ -71,9 +71,8 @@ def test_olympus_data_is_preferred_to_its_rendering(counts):
         file.write(counts, metadata=None, extratags=[(33560, "B", 200, bytes(200), True)])
     with tifffile.TiffFile("a.tif") as file:
         start = file.pages[1].tags[33560].valueoffset
-    header = struct.pack("<4s6xhhhhh6x32sh", b"SIS0", 0, 0, 1, 0, 118, b"", 1) + struct.pack(
-        "<hhI", 1, 0, start + 68
-    )
+    header = struct.pack("<4s6xhhhhh6x32sh", b"SIS0", 0, 0, 1, 0, 118, b"", 1)
+    header += struct.pack("<hhI", 1, 0, start + 68)  # One entry, which points to the pixel size.
     with Path("a.tif").open("r+b") as file:
         file.seek(start)
         file.write(header + struct.pack("<10xhdd", -9, 2.0, 3.0))
@@ -102,7 +101,8 @@ def test_orientation_and_inversion_are_kept_or_named(rewrite, counts, target):
         np.testing.assert_array_equal(file.asarray(), counts)
     with pytest.warns(UserWarning) as caught:
         rewrite("a.tif", "b.npy")
-    assert ["orientation" in str(caught[0].message), "white" in str(caught[1].message)] == [True, True]
+    assert "orientation" in str(caught[0].message)
+    assert "white" in str(caught[1].message)
 
 
 def test_a_colour_table_is_kept_for_imagej_and_otherwise_named(rewrite, counts):
@@ -114,12 +114,15 @@ def test_a_colour_table_is_kept_for_imagej_and_otherwise_named(rewrite, counts):
         rewrite("a.tif", "b.ome.tif")
 
 
-def test_an_unknown_compression_and_a_missing_partner_are_not_called_damage(counts):
+def test_an_unknown_compression_is_not_called_damage(counts):
     tifffile.imwrite("a.tif", counts)
     with tifffile.TiffFile("a.tif", mode="r+b") as file:
         file.pages[0].tags["Compression"].overwrite(32909)
     with pytest.raises(FormatError, match=r"^uses a feature"):
         read()
+
+
+def test_a_missing_partner_file_is_not_called_damage(counts):
     planes = (
         '<TiffData PlaneCount="1"/><TiffData FirstZ="1"><UUID FileName="b.tif">urn:uuid:2</UUID></TiffData>'
     )
@@ -146,4 +149,5 @@ def test_pages_split_from_an_imagej_stack_are_sound(rewrite, counts, pages):
     tifffile.imwrite("a.tif", stack, photometric="minisblack", description=description, metadata=None)
     with pytest.warns(UserWarning) as caught:
         np.testing.assert_array_equal(np.load(rewrite("a.tif", "b.npy")), stack)
-    assert ["larger stack" in str(caught[0].message), "1/nm" in str(caught[1].message)] == [True, True]
+    assert "larger stack" in str(caught[0].message)
+    assert "1/nm" in str(caught[1].message)
