@@ -10,12 +10,14 @@ from ..._numerics.resampling import blur, local_maximum
 from .optics import Optics, reach_of
 
 _TINY = 1e-12
-_LEAST_SEEN = 1e-3  # an off-centre PSF throws the light of some pixels out of the image altogether
+_LEAST_CAUGHT = 1e-3  # of a pixel's light: an off-centre PSF throws that of some out of the image altogether
+_LEAST_EXPECTED = 1e-6  # of the mean, so that an empty pixel divides by no zero
+_MOST_MOMENTUM = 2.0  # the factor of the last step that is carried on, or a dark pixel could run away
 _BOUND_SHARE = 0.9  # of the PSF's light: bounds look as far as it takes to hold this much
 _DEEPENING = 1.5  # how many times deeper than it looks, in logarithms, a blurred valley may be
 _DIP_WIDTH = 1.0  # pixels: so narrow a dip is the denoiser's, and must not lower the ground around it
 _RESOLVED = 0.3  # of its banks: a valley lower than this is not much filled
-_VALLEY_PHOTONS = 5.0  # under the PSF, for half of that: a dip among fewer may be chance
+_VALLEY_PHOTONS = 5.0  # under the PSF, at which a valley deepens half as far: a dip among few may be chance
 
 
 def richardson_lucy(
@@ -33,16 +35,17 @@ def richardson_lucy(
     momentum, on logarithms, makes n steps go about as far as n ** 2 / 8 plain ones when n is large.
     Each correction is blurred over `smoothing` pixels.
     """
-    seen = optics.gather(target.new_ones(target.shape[-2:])).clamp_min(0) + _LEAST_SEEN
+    caught = optics.gather(target.new_ones(target.shape[-2:])).clamp_min(0) + _LEAST_CAUGHT
     if start is None:
-        start = (optics.gather(target).clamp_min(0) + _LEAST_SEEN * target) / seen
+        start = (optics.gather(target).clamp_min(0) + _LEAST_CAUGHT * target) / caught
     scene = last = start.clamp_min(_TINY)
-    least = 1e-6 * target.mean((-2, -1), keepdim=True) + _TINY
+    least = _LEAST_EXPECTED * target.mean((-2, -1), keepdim=True) + _TINY
     for step in count():
-        ahead = (scene / last).clamp_(0.5, 2).sub_(1).mul_(max(step - 1, 0) / (step + 2)).add_(1).mul_(scene)
+        last_growth = (scene / last).clamp_(1 / _MOST_MOMENTUM, _MOST_MOMENTUM).sub_(1)
+        ahead = last_growth.mul_(max(step - 1, 0) / (step + 2)).add_(1).mul_(scene)
         expected = optics.blur(ahead) if known is None else optics.blur(ahead) + known
         excess = (target - expected).div_(expected.clamp_min(0).add_(least)).mul_(observed)
-        growth = blur(optics.gather(excess).div_(seen), smoothing)
+        growth = blur(optics.gather(excess).div_(caught), smoothing)
         last, scene = scene, growth.add_(1).mul_(ahead).clamp_min_(_TINY)
         if floor is not None:
             scene = torch.maximum(scene, floor)
@@ -59,8 +62,7 @@ def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
     blurred = blurred.clamp_min(_TINY)
     filled = -local_maximum(-local_maximum(blurred, reach), reach)
     photons = blurred / psf.square().sum()
-    deepened = blurred * (blurred / filled).clamp_min(_RESOLVED) ** (
-        _DEEPENING * photons / (photons + _VALLEY_PHOTONS)
-    )
+    power = _DEEPENING * photons / (photons + _VALLEY_PHOTONS)
+    deepened = blurred * (blurred / filled).clamp_min(_RESOLVED) ** power
     ground = torch.maximum(deepened, blur(deepened, _DIP_WIDTH))
     return torch.minimum(-local_maximum(-ground, reach), deepened)

@@ -10,35 +10,42 @@ from ..auto.sources import Windows, deviance
 from .optics import Optics
 from .profiles import Model, Profiles
 
+_PARAMETERS = 9  # of an ellipse or a pair on its ground; the Jacobian holds a window for each
+
 
 class Field:
-    """Sources at `places` [sources, 3] in one image, each with a window and a model of its own."""
+    """Sources at `places` [sources, 3] in one image, each with a window and a model of its own.
+
+    `counts` and `exposure` are [1, height, width]. The other tensors are windows [sources, side, side]:
+    `rate` is each source's own, `ground` that of its background, and `others` that of its neighbours.
+    """
 
     def __init__(self, counts: Tensor, exposure: Tensor, profiles: Profiles, places: Tensor, model: Model):
         self.counts, self.exposure, self.profiles = counts, exposure, profiles
         self.places, self.model = places, model
         self.windows = Windows(places, counts, len(profiles.steps) // 2)
-        self.seen, self.exposed = self.windows.cut(counts), self.windows.cut(exposure)
+        self.window_counts, self.window_exposure = self.windows.cut(counts), self.windows.cut(exposure)
         self._draw()
 
-    def moved(self, places: Tensor, model: Model) -> "Field":
+    def with_sources(self, places: Tensor, model: Model) -> "Field":
+        """Return a field of other sources in the same image."""
         return Field(self.counts, self.exposure, self.profiles, places, model)
 
-    def settle(self, resolved: bool, iterations: int) -> None:
-        """Fit all sources together."""
+    def settle(self, iterations: int, *, fit_spread: bool) -> None:
+        """Fit all sources together. Their sizes change only with `fit_spread`."""
         for _ in range(iterations):
-            self.model = self.improve(self.model, resolved)
+            self.model = self.improve(self.model, fit_spread=fit_spread)
             self._draw()
 
-    def improve(self, model: Model, resolved: bool) -> Model:
+    def improve(self, model: Model, *, fit_spread: bool) -> Model:
         """Improve another `model` of each window, with its neighbours as they are."""
-        parts = [self.profiles.improve(model.take(p), *data, resolved) for p, data in self._parts()]
+        parts = [self.profiles.improve(model.take(p), *data, fit_spread) for p, data in self._parts()]
         return Model(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
     def misfit(self, model: Model) -> Tensor:
         """Return the deviance [sources] of each window under `model`."""
         rate = self.profiles.blurred(model) + self.profiles.ground(model) + self.others
-        return deviance(self.seen, self.exposed * rate).flatten()
+        return deviance(self.window_counts, self.window_exposure * rate).flatten()
 
     def spread_error(self) -> Tensor:
         """Return the standard error [sources] of each one's own variance."""
@@ -53,8 +60,8 @@ class Field:
         return Optics(self.profiles.wings, points.shape).blur(points).clamp_min(0)
 
     def _parts(self) -> Iterator[tuple[slice, tuple[Tensor, Tensor, Tensor]]]:
-        for part in chunks(len(self.places), 9 * self.seen[0].numel()):
-            yield part, (self.seen[part], self.exposed[part], self.others[part])
+        for part in chunks(len(self.places), _PARAMETERS * self.window_counts[0].numel()):
+            yield part, (self.window_counts[part], self.window_exposure[part], self.others[part])
 
     def _draw(self) -> None:
         self.rate, self.ground = self.profiles.blurred(self.model), self.profiles.ground(self.model)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._numerics.resampling import mirror
 
-_SINGLE_RANGE = 1e3
+_SINGLE_RANGE = 1e3  # highest / median pixel, up to which float32 leaves the median four digits
 
 
 class Optics:
@@ -46,9 +46,8 @@ class Optics:
         return sums.to(images.dtype)
 
     def _convolve(self, images: Tensor, transfer: Tensor) -> Tensor:
-        return torch.fft.irfft2(
-            torch.fft.rfft2(images.to(self._dtype), self._size).mul_(transfer), self._size
-        )
+        spectrum = torch.fft.rfft2(images.to(self._dtype), self._size)
+        return torch.fft.irfft2(spectrum.mul_(transfer), self._size)
 
 
 def core_width(psf: Tensor) -> float:

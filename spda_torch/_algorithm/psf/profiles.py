@@ -10,16 +10,16 @@ from torch import Tensor
 from .optics import core_width
 
 _MARGIN = 6  # pixels around a window, into which its transforms wrap
-_PIXEL_SPREAD, _OUTLINE = 0.25, 4.5  # the most variance that pixels add, and standard deviations
+_PIXEL_SPREAD = 0.25  # the most variance that sharing a point between two pixels adds
+_OUTLINE = 4.5  # standard deviations, beyond which an ellipse is not drawn
 _LEAST_PHOTONS = 0.1  # of a window's ground
+_RELATIVE_DAMPING, _ABSOLUTE_DAMPING = 1e-4, 0.1  # added to the diagonal of the Fisher information
 
 
 class Model(NamedTuple):
     """What lies in each window: one or two members on a sloping ground. Tensors are double."""
 
-    members: (
-        Tensor  # [windows, members, 3]: the logarithm of the flux, and the row and column from the centre
-    )
+    members: Tensor  # [windows, members, 3]: the logarithm of the flux, and the offset in rows and columns
     spread: Tensor  # [windows, 3]: the members' own variances along rows and columns, and their covariance
     ground: Tensor  # [windows, 3]: the logarithm of its rate, and the slopes of that across the window
 
@@ -75,14 +75,16 @@ class Profiles:
         squared = (columns * y**2 - 2 * both * y * x + rows * x**2) / (rows * columns - both**2)
         return drawn[:, : len(self.steps), : len(self.steps)].clamp_min(0) * (squared < _OUTLINE**2)
 
-    def improve(self, model: Model, seen: Tensor, exposed: Tensor, others: Tensor, resolved: bool) -> Model:
-        """Take one step towards the most likely model, changing the spread only if it may be `resolved`.
+    def improve(
+        self, model: Model, counts: Tensor, exposure: Tensor, others: Tensor, fit_spread: bool
+    ) -> Model:
+        """Take one step towards the most likely model, changing the spread only with `fit_spread`.
 
-        The counts `seen`, their exposure and the rate of `others` are [windows, side, side].
+        The `counts`, their `exposure` and the rate of `others` are [windows, side, side].
         """
-        information, score = self._normal_equations(model, seen, exposed, others, resolved)
+        information, score = self._normal_equations(model, counts, exposure, others, fit_spread)
         step, spread = _solve(information, score), model.spread
-        if resolved:  # the spread has limits, and the rest must suit the step that it can take
+        if fit_spread:  # the spread has limits, and the rest must suit the step that it can take
             most = (self.width**2 + spread[:, :2].mean(1, keepdim=True)) / 2
             spread = self._within_limits(spread + step[:, -3:].clamp(-most, most))
             score = score - (information[..., -3:] * (spread - model.spread)[:, None]).sum(2)
@@ -95,33 +97,29 @@ class Profiles:
         ground[:, 1:].clamp_(-1, 1)
         return Model(members, spread, ground)
 
-    def spread_error(self, model: Model, seen: Tensor, exposed: Tensor, others: Tensor) -> Tensor:
+    def spread_error(self, model: Model, counts: Tensor, exposure: Tensor, others: Tensor) -> Tensor:
         """Return the standard error [windows] of a variance that is the same in all directions."""
-        information, score = self._normal_equations(model, seen, exposed, others, True)
+        information, score = self._normal_equations(model, counts, exposure, others, fit_spread=True)
         mean = torch.zeros_like(score)
         mean[:, -3:-1] = 0.5
         return (mean * _solve(information, mean)).sum(1).clamp_min(0).sqrt()
 
     def _normal_equations(
-        self, model: Model, seen: Tensor, exposed: Tensor, others: Tensor, resolved: bool
+        self, model: Model, counts: Tensor, exposure: Tensor, others: Tensor, fit_spread: bool
     ) -> tuple[Tensor, Tensor]:
         """Return the Fisher information and the score, for the ground, the members and any spread."""
         wide, ground = self._members(model), self.ground(model)
         own = wide[..., 1:-1, 1:-1]
-        up, down, left, right = (
-            wide[..., :-2, 1:-1],
-            wide[..., 2:, 1:-1],
-            wide[..., 1:-1, :-2],
-            wide[..., 1:-1, 2:],
-        )
+        up, down = wide[..., :-2, 1:-1], wide[..., 2:, 1:-1]
+        left, right = wide[..., 1:-1, :-2], wide[..., 1:-1, 2:]
         slopes = [ground[:, None] * self._plane]
         slopes.append(torch.stack([own, (up - down) / 2, (left - right) / 2], 2).flatten(1, 2))
-        if resolved:  # spreading is diffusion
+        if fit_spread:  # spreading is diffusion
             twist = wide[..., 2:, 2:] + wide[..., :-2, :-2] - wide[..., 2:, :-2] - wide[..., :-2, 2:]
             slopes += [(up + down) / 2 - own, (left + right) / 2 - own, twist / 4]
         jacobian, rate = torch.cat(slopes, 1).flatten(2), own.sum(1) + ground + others
-        information = (jacobian * (exposed / rate).flatten(1)[:, None]) @ jacobian.mT
-        return information, (jacobian @ (seen / rate - exposed).flatten(1)[..., None])[..., 0]
+        information = (jacobian * (exposure / rate).flatten(1)[:, None]) @ jacobian.mT
+        return information, (jacobian @ (counts / rate - exposure).flatten(1)[..., None])[..., 0]
 
     def _members(self, model: Model) -> Tensor:
         """Draw each member, with one more pixel all round: [windows, members, side + 2, side + 2]."""
@@ -157,5 +155,6 @@ def _shift(offsets: Tensor, angles: Tensor, cubic: bool) -> Tensor:
 
 def _solve(information: Tensor, score: Tensor) -> Tensor:
     """Solve with a little damping, which holds still whatever the photons say nothing about."""
-    damping = torch.diag_embed(1e-4 * information.diagonal(dim1=1, dim2=2) + 0.1)
+    diagonal = information.diagonal(dim1=1, dim2=2)
+    damping = torch.diag_embed(_RELATIVE_DAMPING * diagonal + _ABSOLUTE_DAMPING)
     return torch.linalg.solve_ex(information + damping, score)[0]

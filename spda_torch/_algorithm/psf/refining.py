@@ -16,7 +16,9 @@ from ..._numerics.wiener import nearest_patches, regress
 from .deconvolution import richardson_lucy, ringing_floor
 from .optics import Optics
 
-_PATCH, _BINNING, _GROUP, _REACH = 24, 4, 64, 40
+_PATCH = 24  # pixels a side
+_BINNING = 4  # blurred patches are compared in blocks of this side, as they hold little finer detail
+_GROUP, _REACH = 64, 40  # so many similar patches, sought within so many pixels
 _STRENGTH = 2.5  # times the Poisson variance: the pilot has seen this noise, and would explain it too readily
 _FURTHER_STEPS = 6  # a filter can only take detail away, so its pilot is sharpened too far
 _LEAST_VARIANCE = 0.03  # of the mean rate, for where the pilot is too dark
@@ -42,15 +44,15 @@ def refine(scene: Tensor, blurred: Tensor, counts: Tensor, exposure: Tensor, psf
 
 def _filter(pilot: Tensor, blurred: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
     """Filter the sharp `pilot` by what its `blurred` image misses of `counts`. All are [1, height, width]."""
-    topped = exposure.clamp_min(1)  # the pilot makes up for a short exposure
-    noisy = blurred + (counts - exposure * blurred) / topped
-    variance = _STRENGTH * (blurred + _LEAST_VARIANCE * mean_rate(blurred) + 1e-12) / topped
+    weight = exposure.clamp_min(1)  # where the exposure is short, the pilot makes up the rest
+    noisy = blurred + (counts - exposure * blurred) / weight
+    variance = _STRENGTH * (blurred + _LEAST_VARIANCE * mean_rate(blurred) + 1e-12) / weight
     groups = nearest_patches(pilot, _PATCH, _GROUP, _REACH)
     binned = [Unfolded(image, _PATCH, _BINNING) for image in (noisy, variance, blurred)]
     whole, folded = Unfolded(pilot, _PATCH), Folded(pilot, _PATCH)
     for part in chunks(len(groups), 2 * _GROUP * _PATCH**2):
-        observed, noise, seen, sharp = (patches[groups[part]] for patches in (*binned, whole))
-        centre, mean, deviation = seen.mean(1, True), sharp.mean(1, True), noise.mean(1, True).sqrt()
-        rows, targets = (seen - centre) / deviation, (observed - centre) / deviation
+        observed, noise, soft, sharp = (patches[groups[part]] for patches in (*binned, whole))
+        centre, mean, deviation = soft.mean(1, True), sharp.mean(1, True), noise.mean(1, True).sqrt()
+        rows, targets = (soft - centre) / deviation, (observed - centre) / deviation
         folded.add(groups[part], regress(targets, rows, sharp - mean, groups.shape[1]) + mean)
     return folded.average(pilot)

@@ -21,6 +21,7 @@ _USUAL_STEPS = 4  # near the best for photographs of a few photons a pixel
 # either to stop short of the usual steps or to go beyond them.
 _TO_STOP, _TO_GO_ON = -2.0, 2.0
 _LEAST_VARIANCE = 0.1  # of the mean rate, so that a photon in the dark does not decide alone
+_LEAST_GAIN = 1e-6  # to go on, so that a band without pixels, whose gain and error are both zero, stops
 
 
 def choose_steps(trials: Trials, exposure: Tensor | None, psf: Tensor, shared: bool) -> Tensor:
@@ -99,8 +100,10 @@ def _climb(gains: Iterator[Tensor]) -> Tensor:
     """Return the steps [bands] at which each band stops gaining."""
     reached: list[Tensor] = []
     for steps, (gain, variance) in zip(_LADDER[1:], gains, strict=False):
-        needed = _TO_STOP if steps <= _USUAL_STEPS else _TO_GO_ON
-        climbing = gain >= needed * variance.sqrt() + (1e-6 if needed > 0 else 0)
+        if steps <= _USUAL_STEPS:
+            climbing = gain >= _TO_STOP * variance.sqrt()
+        else:
+            climbing = gain >= _TO_GO_ON * variance.sqrt() + _LEAST_GAIN
         reached.append(climbing & reached[-1] if reached else climbing)
         if not reached[-1].any():
             break

@@ -5,17 +5,17 @@ from torch import Tensor
 
 from ..auto import stages
 from ..auto.sources import Sources
-from ..outcome import Outcome
+from ..outcome import Outcome, Trials
 from ..scene import Scene
 from ..settings import AutoSettings
 from ..spda.scale import Options
+from .drawing import reshape_stars
 from .optics import Optics
 from .refining import refine
 from .sharpening import choose_steps, deconvolve, keep_flux
-from .stars import reshape_stars
 
 _STEPS = "sharpening_steps"  # their name in a recipe
-_STAND_IN = AutoSettings(scales=(), blurs=(0, 0.7, 1.5, 3, 12))  # for a method that holds no photons out
+_BLURS_ALONE = AutoSettings(scales=(), blurs=(0, 0.7, 1.5, 3, 12))
 
 
 def unblur(
@@ -28,27 +28,34 @@ def unblur(
 ) -> Outcome:
     """Return the scene behind all the `photons`, given an estimate of its blurred `background`.
 
-    A `recipe` that was fitted without a PSF gets the usual number of steps.
+    A `recipe` that was fitted without a PSF gets the usual number of steps. `with_patches` adds the
+    Wiener step of `refining`.
     """
     psf, exposure, counts, learnt = scene.psf, scene.exposed, scene.background, background.recipe
     assert psf is not None
     if recipe is None:
-        trials = background.trials or stages.estimate(_STAND_IN, None, scene, options.part(0), None).trials
-        assert trials is not None
-        chosen = choose_steps(trials, exposure, psf, options.shared)
-        learnt = learnt | {_STEPS: chosen[0]}
-    steps = chosen if recipe is None else recipe.get(_STEPS)
+        steps = choose_steps(_trials(scene, background, options), exposure, psf, options.shared)
+        learnt = learnt | {_STEPS: steps[0]}
     ground = Scene(counts, scene.exposure, None).complete(background.estimate, counts)
-    sharp = deconvolve(ground, exposure, psf, steps)
+    sharp = deconvolve(ground, exposure, psf, steps if recipe is None else recipe.get(_STEPS))
     if with_patches:
-        sharp = torch.stack(
-            [refine(*image) for image in zip(sharp, ground, counts, exposure, psf, strict=True)]
-        )
-    if (stars := scene.sources) is not None:
+        images = zip(sharp, ground, counts, exposure, psf, strict=True)
+        sharp = torch.stack([refine(*image) for image in images])
+    if scene.sources is not None:
+        stars = [Sources(*fields) for fields in zip(*scene.sources, strict=True)]
         whole = scene.complete(background.estimate, scene.counts)
-        for i, own in enumerate(zip(*stars, strict=True)):
-            sharp[i] += reshape_stars(Sources(*own), whole[i], ground[i], exposure[i], psf[i])
-    for i, kernel in enumerate(psf):
-        sharp[i] = keep_flux(sharp[i], scene.counts[i], exposure[i], Optics(kernel, sharp.shape))
+        starry = zip(stars, whole, ground, exposure, psf, strict=True)
+        sharp += torch.stack([reshape_stars(*image) for image in starry])
+    for image, kernel in enumerate(psf):
+        optics = Optics(kernel, sharp.shape)
+        sharp[image] = keep_flux(sharp[image], scene.counts[image], exposure[image], optics)
     # Spikes arise in the detector, so the optics never blurred them.
-    return Outcome(sharp + (photons - scene.counts) / exposure.clamp_min(1e-6), background.fits, learnt)
+    spikes = (photons - scene.counts) / exposure.clamp_min(1e-6)
+    return Outcome(sharp + spikes, background.fits, learnt)
+
+
+def _trials(scene: Scene, background: Outcome, options: Options) -> Trials:
+    """Return the method's own held-out trials or, if it made none, those of a quick mix of blurs."""
+    trials = background.trials or stages.estimate(_BLURS_ALONE, None, scene, options.part(0), None).trials
+    assert trials is not None
+    return trials

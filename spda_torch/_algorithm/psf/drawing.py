@@ -1,0 +1,99 @@
+"""Drawing fitted sources: as the instrument saw them, and as they are in the scene."""
+
+from itertools import islice
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..._numerics.resampling import bin_sum, blur, local_rate
+from ..auto.sources import Sources, deviance, total
+from .deconvolution import richardson_lucy
+from .field import Field
+from .optics import Optics, core_width
+from .profiles import Model, principal_axes
+from .shapes import Shapes
+
+_NEGLIGIBLE = 0.2  # a variance that a point does not take on, as its four pixels show as much
+# Two points that are each shared among four pixels would run together, so they are nudged apart.
+_TOUCHING = 3.0  # pixels between them
+_NUDGE = 0.25  # pixels, towards the centre of each one's own pixel
+_LEAST_GROUND = 0.05  # of the rate of the wings that lie on it
+_APERTURE_DEVIATIONS = 4  # of a blurred source, beyond which its aperture fades out over two pixels
+_POOR_FIT = 6.0  # standard deviations of the deviance
+_RESHAPING_STEPS = 24
+_SKIRT = 0.01  # the share of a source's light that is first spread around it, so that a halo can grow
+
+
+def draw_sources(shapes: Shapes, psf: Tensor) -> Sources:
+    """Draw the sources of one image, with the wings of the PSF that reach beyond their windows."""
+    field = shapes.field
+    rate, odds = field.windows.paste(field.rate), field.windows.paste(field.rate / field.ground)
+    if (wings := field.wings()).any():
+        rate = rate + wings
+        rest = field.counts / (1 + odds) - field.exposure * wings
+        ground = local_rate(rest, field.exposure, len(field.profiles.steps) / 4)
+        odds = odds + wings / torch.maximum(ground, _LEAST_GROUND * wings + 1e-9)
+    return Sources(
+        rate=rate,
+        background_share=1 / (1 + odds),
+        aperture=_apertures(field),
+        number=field.places.new_tensor([len(field.places)]),
+        unblurred=_unblurred(field, _model_to_draw(shapes), psf),
+    )
+
+
+def reshape_stars(stars: Sources, blurred: Tensor, ground: Tensor, exposure: Tensor, psf: Tensor) -> Tensor:
+    """Return one image's unblurred `stars`, with those that have an aperture made to fit `blurred`.
+
+    A source need not be an ellipse, nor the PSF quite right. Only the sources' own light is moved, so no
+    ring is dug into the `ground`. All are [height, width].
+    """
+    poor = (stars.unblurred * (stars.aperture > 0)).double()
+    if not poor.any():
+        return stars.unblurred
+    optics, width = Optics(psf, poor.shape), core_width(psf)
+    start = torch.lerp(poor, blur(poor[None], 2 * width)[0], _SKIRT)
+    known = ground + stars.rate - optics.blur(poor)
+    scenes = richardson_lucy(blurred.double(), exposure > 0, optics, start, known, smoothing=width / 2)
+    reshaped = next(islice(scenes, _RESHAPING_STEPS - 1, None))
+    return stars.unblurred * (stars.aperture == 0) + reshaped.to(blurred.dtype)
+
+
+def _model_to_draw(shapes: Shapes) -> Model:
+    """Make each faint point as wide as it could be unnoticed, and keep all apart and inside the image."""
+    field = shapes.field
+    error = field.spread_error().where(shapes.is_single, 0)
+    widening = error.clamp_max(field.profiles.width**2) * (error > _NEGLIGIBLE)
+    spread = field.model.spread + F.pad(widening[:, None].expand(-1, 2), (0, 1))
+
+    flux, offsets = field.model.members.split([1, 2], 2)
+    nudge = (offsets - offsets.round()).clamp(-_NUDGE, _NUDGE) * (shapes.gap < _TOUCHING)[:, None, None]
+    centres = field.places[:, None, 1:]
+    last = centres.new_tensor(field.counts.shape[1:]) - 1
+    offsets = (offsets - nudge).clamp(-centres, last - centres)
+    return Model(torch.cat([flux, offsets], 2), spread, field.model.ground)
+
+
+def _unblurred(field: Field, model: Model, psf: Tensor) -> Tensor:
+    """Draw `model` in the scene [1, height, width], each source with the flux that predicts its photons."""
+    stamps, photons = field.profiles.unblurred(model), total(field.rate * field.window_exposure)
+    core = Optics(psf - field.profiles.wings, field.exposure.shape)
+    caught = field.windows.cut(core.gather(field.exposure))  # which differs from the exposure near a border
+    return field.windows.paste(stamps * photons / total(stamps * caught).clamp_min(1e-12))
+
+
+def _apertures(field: Field) -> Tensor:
+    """Mark [1, height, width] the sources that their profile fails, for the counts to correct them."""
+    steps = field.profiles.steps
+    deviation = (field.profiles.width**2 + principal_axes(field.model.spread)[0]).sqrt()
+    extent = (_APERTURE_DEVIATIONS * deviation + 2).clamp_max(len(steps) / 2)
+    aperture = (extent[:, None, None] - torch.hypot(steps[:, None], steps)).div(2).clamp(0, 1)
+
+    def cells(windows: Tensor) -> Tensor:
+        return bin_sum(windows * (aperture > 0), 2)
+
+    expected = field.window_exposure * (field.rate + field.others + field.ground)
+    misfit = deviance(cells(field.window_counts), cells(expected))
+    usual = total((cells(field.window_exposure) > 0).to(misfit.dtype)) / 2  # half a nat for each cell
+    return field.windows.paste(aperture * (misfit > usual + _POOR_FIT * usual.sqrt())).clamp_max(1)
