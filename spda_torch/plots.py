@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 __all__ = ["atoms", "cardinality", "groups", "images", "psnr_by_round", "significance"]
 
 _GROUPS, _PATCHES = 5, 6  # shown by `groups`
+_ATOMS_IN_A_ROW = 12
 _MOST_DECADES = 5  # of a log stretch, unless `black` asks for more
 _MAP_SIDE = 400  # pixels of a significance map that the figure can show at Matplotlib's default resolution
 
@@ -67,9 +68,8 @@ def images(
     if black > white or (log and black <= 0):
         raise ValueError(f"black is {black:g}: it must be below white, {white:g}{', and positive' * log}")
     figure = _figure(3.2 * len(planes) + 0.8, 3.5)
-    for axes, (title, plane) in zip(
-        figure.subplots(1, len(planes), squeeze=False)[0], planes.items(), strict=True
-    ):
+    row = figure.subplots(1, len(planes), squeeze=False)[0]
+    for axes, (title, plane) in zip(row, planes.items(), strict=True):
         # Matplotlib would draw a pixel without a logarithm as a missing one.
         drawn = _show(axes, np.maximum(plane, black) if log else plane, black, white, stretch)
         axes.set_title(title, parse_math=False)
@@ -109,25 +109,7 @@ def significance(
     tile = to_photons(Images(counts, None, mask, exposure, Units(gain, offset)).read(whole))
     photons = np.where(tile.exposure > 0, tile.counts - tile.pedestal * tile.exposure, np.nan)
     expected = (estimate - tile.offset) / tile.gain * tile.exposure * tile.scale
-    sigmas = residual_significance(photons, expected)
-
-    block = math.ceil(max(counts.shape) / _MAP_SIDE)
-    shown = strongest_in_blocks(sigmas, block)
-    palette = require("matplotlib.colors", "plots", "plotting").ListedColormap(
-        colours(np.linspace(-STRONGEST, STRONGEST, 255))
-    )
-    axes = _figure(6.2, 5).subplots()
-    drawn = axes.imshow(
-        shown,
-        cmap=palette.with_extremes(bad=colours(np.array([np.nan]))[0]),
-        vmin=-STRONGEST,
-        vmax=STRONGEST,
-        interpolation="nearest",
-        extent=(-0.5, block * shown.shape[1] - 0.5, block * shown.shape[0] - 0.5, -0.5),
-    )
-    axes.set_title("missed (red), made up (blue)")
-    axes.figure.colorbar(drawn, extend="both", label="significance of counts less estimate (sigma)")
-    return axes.figure
+    return _draw_sigmas(residual_significance(photons, expected))
 
 
 def groups(result: Result, counts: Any) -> "Figure":
@@ -179,7 +161,7 @@ def atoms(source: Any, *, count: int = 60) -> "Figure":
         raise ValueError(f"count must be at least 1, not {count}")
     dictionary = check_atoms(_run(source)[0].dictionary if isinstance(source, Result) else source)
     shown = np.stack([atom / (np.abs(atom).max() or 1) for atom in _spread(list(dictionary), count)])
-    columns = min(len(shown), 12)
+    columns = min(len(shown), _ATOMS_IN_A_ROW)
     rows = -(-len(shown) // columns)
     axes = _figure(max(3, 0.8 * columns), 0.8 * rows + 0.4).subplots()
     sheet = montage(shown, fill=np.nan, grid_shape=(rows, columns), padding_width=1)
@@ -218,15 +200,33 @@ def psnr_by_round(result: Result, clean: Any) -> "Figure":
     """
     run, settings = _run(result, history=True)
     clean = _plane(clean, "clean", tuple(run.history[0].shape))
-    scores = [
-        peak_signal_noise_ratio(clean, e.double().numpy(), data_range=_white(clean)) for e in run.history
-    ]
+    estimates = (estimate.double().numpy() for estimate in run.history)
+    scores = [peak_signal_noise_ratio(clean, estimate, data_range=_white(clean)) for estimate in estimates]
     axes = _figure(5.5, 3.5).subplots()
     for number, values in enumerate(np.reshape(scores, (settings.passes, -1)), 1):
         axes.plot(values, "o-", label=f"pass {number}")
     axes.set(xlabel="round", ylabel="PSNR (dB)")
     axes.locator_params(axis="x", integer=True)
     axes.legend()
+    return axes.figure
+
+
+def _draw_sigmas(sigmas: NDArray[np.float64]) -> "Figure":
+    block = math.ceil(max(sigmas.shape) / _MAP_SIDE)
+    shown = strongest_in_blocks(sigmas, block)
+    levels = np.linspace(-STRONGEST, STRONGEST, 255)
+    palette = require("matplotlib.colors", "plots", "plotting").ListedColormap(colours(levels))
+    axes = _figure(6.2, 5).subplots()
+    drawn = axes.imshow(
+        shown,
+        cmap=palette.with_extremes(bad=colours(np.array([np.nan]))[0]),
+        vmin=-STRONGEST,
+        vmax=STRONGEST,
+        interpolation="nearest",
+        extent=(-0.5, block * shown.shape[1] - 0.5, block * shown.shape[0] - 0.5, -0.5),
+    )
+    axes.set_title("missed (red), made up (blue)")
+    axes.figure.colorbar(drawn, extend="both", label="significance of counts less estimate (sigma)")
     return axes.figure
 
 

@@ -118,7 +118,7 @@ def denoise(
         Where to compute. By default a CUDA tensor's own device, else CUDA if available, else the CPU.
         The CUDA path has not been run on a GPU.
     seed : int
-        Of the random split of the photons. Every image gets the same one.
+        Seeds the random choice of the photons that are held out. Every image gets the same seed.
     progress : bool
         Whether to draw a bar on standard error. A Dask array leaves that to its scheduler.
 
@@ -146,9 +146,7 @@ def denoise(
     >>> spda_torch.denoise(counts, "fast").shape
     (64, 64)
     """
-    solver = Learning.of(preset, dictionary, joint_axis is not None)
-    psf = Psf.of(psf, solver.joint)
-    job = Job(solver, Tiling.of(solver, psf), device, seed, progress, psf=psf)
+    job = _job(Learning.of(preset, dictionary, joint_axis is not None), psf, device, seed, progress)
     return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis)
 
 
@@ -204,10 +202,13 @@ def denoise_detailed(
     if is_dask(counts):
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
     solver = Learning.of(preset, dictionary, joint_axis is not None)
-    psf = Psf.of(psf, solver.joint)
-    job = Job(solver, Tiling.of(solver, psf), device, seed, progress, history, psf)
+    job = _job(solver, psf, device, seed, progress, history)
     images = Images(counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis=joint_axis)
     tile_fits: list[TileFit] = []
-    return summarise(
-        denoise_images(job, images, counts, tile_fits), solver.settings, tile_fits, images.layout
-    )
+    estimate = denoise_images(job, images, counts, tile_fits)
+    return summarise(estimate, solver.settings, tile_fits, images.layout)
+
+
+def _job(solver: Learning, psf: Any, device: Device, seed: int, progress: bool, history: bool = False) -> Job:
+    kernels = Psf.of(psf, solver.joint)
+    return Job(solver, Tiling.of(solver, kernels), device, seed, progress, history, kernels)

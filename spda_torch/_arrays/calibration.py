@@ -69,20 +69,16 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     That is the right offset for `denoise`, but not for photometry; use a dark frame there. Fine texture
     raises the gain, and noise that neighbouring pixels share lowers it.
     """
-    images = Images(counts, channel_axis)
-    tiles = list(cover(images.shape, _TILE_SIDE))
-    chosen = np.random.default_rng(0).permutation(len(tiles))[: _MOST_PIXELS // math.prod(tiles[0].shape)]
-    readings = [images.read(tiles[place]) for place in chosen]
-    for reading in readings:
-        if (flag := flag_value(reading)) is not None:
-            reading.exposure[reading.values >= flag] = 0
-    dead = below_the_dark(readings)
-    below = np.concatenate([r.values[marked] for r, marked in zip(readings, dead, strict=True)])
-    live = [r._replace(exposure=r.exposure * ~marked) for r, marked in zip(readings, dead, strict=True)]
-    if len(below) and (counter := _as_counter(readings, live)):
+    readings = _sample(Images(counts, channel_axis))
+    live, left_out = [], []
+    for reading, dead in zip(readings, below_the_dark(readings), strict=True):
+        live.append(reading._replace(exposure=reading.exposure * ~dead))
+        left_out.append(reading.values[dead])
+    lowest = np.concatenate(left_out)
+    if len(lowest) and (counter := _as_counter(readings, live)):
         return counter
     found = _calibrate(live)
-    if ((below == 0) | (below < found.offset - _DEAD_PHOTONS * found.gain)).any():
+    if ((lowest == 0) | (lowest < found.offset - _DEAD_PHOTONS * found.gain)).any():
         warn(
             "some pixels lie far below the darkest part of the image, as zero padding and dead pixels do, so "
             "they were left out of the calibration: crop them or set them to NaN to confirm it"
@@ -90,10 +86,21 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     return found
 
 
-def _as_counter(readings: list[Reading], live: list[Reading]) -> Calibration | None:
-    """Calibrate from every pixel if the detector counts photons, for then black areas are honestly constant.
+def _sample(images: Images) -> list[Reading]:
+    """Read tiles at random up to `_MOST_PIXELS`, with a detector's flag values as missing pixels."""
+    tiles = list(cover(images.shape, _TILE_SIDE))
+    chosen = np.random.default_rng(0).permutation(len(tiles))[: _MOST_PIXELS // math.prod(tiles[0].shape)]
+    readings = [images.read(tiles[place]) for place in chosen]
+    for reading in readings:
+        if (flag := flag_value(reading)) is not None:
+            reading.exposure[reading.values >= flag] = 0
+    return readings
 
-    It does if its values come in steps of the gain, and the `live` pixels alone tell no other story.
+
+def _as_counter(readings: list[Reading], live: list[Reading]) -> Calibration | None:
+    """Calibrate from every pixel if the detector counts photons, as its black areas are not padding.
+
+    It does if its values come in steps of the gain, and the `live` pixels alone give much the same line.
     """
     try:
         found = _calibrate(readings)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._extras import require
 from .._limits import check_size
 
 Plane = NDArray[np.float64]
@@ -16,6 +17,11 @@ Flags = NDArray[np.bool_]
 
 def is_dask(value: object) -> bool:
     return is_instance(value, "dask.array", "Array")
+
+
+def dask_array() -> Any:
+    """Return the module `dask.array`."""
+    return require("dask.array", "dask", "denoising a Dask array")
 
 
 def is_instance(value: object, module: str, name: str) -> bool:

@@ -8,12 +8,14 @@ from numpy.typing import NDArray
 from .conversion import Flags, Plane
 from .images import Reading
 
-_CELL = 8
-# Two fifths of Gaussian noise lie within so many deviations. Unlike a half, they outlast a half-dead cell.
+CELL = 8
+"""Pixels a side of the cells in which noise is measured."""
+
+# Two fifths of Gaussian noise lie within so many deviations. The usual half would fail in a half-dead cell.
 _INNER_SHARE, _INNER_DEVIATIONS = 0.4, 0.5244
 _FAR = 8  # deviations; more than a Gaussian would need, since some pixels of a camera are noisier than most
 _LEAST_DEVIATION = 0.5  # of a photon or a stored unit: the robust deviation of sparse whole numbers is zero
-# A smaller offset is no camera's dark level, and honest values may reach zero.
+# A smaller offset is no camera's dark level, and real values may reach zero.
 _LEAST_DARK_UNITS, _LEAST_DARK_PHOTONS = 4, 2
 _PILE = 20  # times as many pixels near zero as just above it, which no clipped noise leaves
 _COMMON_FLAGS = (2**16 - 1, 2**31 - 1, 2**32 - 1)
@@ -33,28 +35,30 @@ class Noise(NamedTuple):
 
 def dead_pixels(reading: Reading) -> Flags:
     """Mark the observed pixels that lie farther below the offset than read noise could take them."""
-    values, gain, observed = reading.values, reading.gain, reading.exposure > 0
-    photons = np.where(observed, (values - reading.offset) / gain, 0)
+    values, gain, offset, observed = reading.values, reading.gain, reading.offset, reading.exposure > 0
+    photons = np.where(observed, (values - offset) / gain, 0)
     if photons.min() >= 0:
         return np.zeros_like(observed)
-    dead = _near_zero(values, observed & (reading.offset >= _LEAST_DARK_PHOTONS * gain), reading.offset)
-    if photons[~dead].min(initial=0) < -_FAR * _LEAST_DEVIATION and (
-        dark := _dark_noise(photons, observed & ~dead)
-    ):
-        whole = np.array_equal(values, values.round())
-        least = _LEAST_DEVIATION * max(1.0, whole / float(np.median(gain)))
-        floor = Noise(min(dark.level, 0), max(dark.deviation, least)).floor
-        # Part of a sensor may be noisier than the rest, and cutting off its tail would raise its level.
-        level, deviation = (
-            _each_pixel(cells, photons.shape) for cells in _cell_noise(photons, observed & ~dead)
-        )
-        noisy = (floor < level) & (level < deviation) & (photons > level - _FAR * deviation)
-        dead |= (photons < floor) & ~noisy
-    return dead
+    dead = _near_zero(values, observed & (offset >= _LEAST_DARK_PHOTONS * gain), offset)
+    if photons[~dead].min(initial=0) >= -_FAR * _LEAST_DEVIATION:
+        return dead
+    stored_unit = 1 / float(np.median(gain)) if np.array_equal(values, values.round()) else 0.0  # in photons
+    return dead | _beyond_read_noise(photons, observed & ~dead, _LEAST_DEVIATION * max(1.0, stored_unit))
+
+
+def _beyond_read_noise(photons: Plane, observed: Flags, least_deviation: float) -> Flags:
+    """Mark the pixels that neither the noise of the darkest areas nor that of their own cell explains."""
+    if (dark := _dark_noise(photons, observed)) is None:
+        return np.zeros_like(observed)
+    floor = Noise(min(dark.level, 0), max(dark.deviation, least_deviation)).floor
+    # Part of a sensor may be noisier than the rest, and cutting off its tail would raise its level.
+    level, deviation = (_each_pixel(cells, photons.shape) for cells in _cell_noise(photons, observed))
+    noisy = (floor < level) & (level < deviation) & (photons > level - _FAR * deviation)
+    return (photons < floor) & ~noisy
 
 
 def _near_zero(values: Plane, observed: Flags, offset: Plane | float) -> Flags:
-    """Mark raw values about zero, if a gap parts them from the rest.
+    """Mark raw values under a quarter of the offset, if a gap parts them from the rest or they pile up.
 
     This needs no measure of the read noise, which a bright scene hides.
     """
@@ -63,8 +67,9 @@ def _near_zero(values: Plane, observed: Flags, offset: Plane | float) -> Flags:
     count = int(lowest.sum())
     if count > judged.sum() / 2 and np.ptp(values[lowest]) > 0:  # an image, under too high an offset
         return np.zeros_like(lowest)
-    near, farther = (int((judged & (values <= share * offset)).sum()) - count for share in (0.5, 0.75))
-    return lowest & (farther == 0 or count >= _PILE * (near + 1))
+    just_above = int((judged & ~lowest & (values <= offset / 2)).sum())
+    has_gap = not (judged & ~lowest & (values <= 3 * offset / 4)).any()
+    return lowest & (has_gap or count >= _PILE * (just_above + 1))
 
 
 def below_the_dark(readings: list[Reading]) -> list[Flags]:
@@ -73,9 +78,11 @@ def below_the_dark(readings: list[Reading]) -> list[Flags]:
     darks = [dark for dark in measured if dark and dark.deviation]
     floor = min((dark.floor for dark in darks), default=-np.inf)
     level = min((dark.level for dark in darks), default=0.0)
-    return [
-        (r.exposure > 0) & (r.values < floor) | _near_zero(r.values, r.exposure > 0, level) for r in readings
-    ]
+
+    def suspects(values: Plane, observed: Flags) -> Flags:
+        return (observed & (values < floor)) | _near_zero(values, observed, level)
+
+    return [suspects(reading.values, reading.exposure > 0) for reading in readings]
 
 
 def _dark_noise(values: Plane, observed: Flags) -> Noise | None:
@@ -105,7 +112,8 @@ def flag_value(reading: Reading) -> float | None:
     # Some detectors mark gaps with the largest integer, and bad pixels with the one before.
     if largest and dtype.itemsize > 1 and top >= largest - 1:
         return largest - 1
-    # Honest counts may fill a byte, and flags outlive a cast: here only a value that stands alone is one.
+    # Real counts may fill a byte, and a flag may have been cast to another dtype. So in these cases, a value
+    # counts as a flag only if it stands far above all others.
     for flag in (*_COMMON_FLAGS, *([largest] if largest else [])):
         if top == _as_stored(flag, dtype) and not ((values > top / 2) & (values < top - 1)).any():
             return float(top - 1)
@@ -118,16 +126,16 @@ def _as_stored(value: int, dtype: np.dtype[Any]) -> float:
 
 def _cell_noise(values: Plane, observed: Flags) -> tuple[Plane, Plane]:
     """Return each cell's median and robust deviation [rows, columns]; NaN if under a quarter is observed."""
-    padding = [(0, -length % _CELL) for length in values.shape]
+    padding = [(0, -length % CELL) for length in values.shape]
     padded = np.pad(np.where(observed, values, np.nan), padding, constant_values=np.nan)
-    rows, columns = (length // _CELL for length in padded.shape)
-    cells = padded.reshape(rows, _CELL, columns, _CELL).swapaxes(1, 2).reshape(rows, columns, -1)
+    rows, columns = (length // CELL for length in padded.shape)
+    cells = padded.reshape(rows, CELL, columns, CELL).swapaxes(1, 2).reshape(rows, columns, -1)
     level = _quantile(cells, 0.5)
     return level, _quantile(np.abs(cells - level[..., None]), _INNER_SHARE) / _INNER_DEVIATIONS
 
 
 def _each_pixel(cells: Plane, shape: tuple[int, ...]) -> Plane:
-    return cells.repeat(_CELL, 0).repeat(_CELL, 1)[: shape[0], : shape[1]]
+    return cells.repeat(CELL, 0).repeat(CELL, 1)[: shape[0], : shape[1]]
 
 
 def _quantile(cells: NDArray[np.float64], share: float) -> Plane:

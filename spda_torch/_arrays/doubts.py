@@ -12,10 +12,12 @@ from .steps import Levels
 from .units import CALIBRATE
 from .warning import warn
 
-# The chance that honest counts are all multiples of a step. A call may have a million tiles.
+# The chance that true counts are all multiples of a step. A call may have a million tiles.
 _FALSE_ALARMS_A_CALL, _FALSE_ALARMS_A_TILE = 1e-4, 1e-10
 _SPARSE_SHARE = 0.5  # of pixels at the offset and none below it, as read noise would never leave them
 _UNLIKE_ONE = 1.5  # the factor by which a step must differ from a photon to harm the result
+_BELOW_OFFSET_ERRORS = 6  # standard errors of the mean
+_LEAST_DISPERSION, _MOST_DISPERSION = 0.25, 2.5  # variance / mean
 
 UNOBSERVED = "an image has no observed pixel: it is returned as zero photons"
 
@@ -33,27 +35,29 @@ def report_doubts(readings: Iterable[Reading]) -> None:
 
 def find_doubts(readings: Iterable[Reading]) -> list[str]:
     """Say what is plainly wrong with the tiles of one call."""
-    defects: dict[str | None, None] = {}
-    noises: dict[str | None, None] = {}
-    steps, pooled = None, Levels(np.empty(0), 0)
+    defects: list[str] = []
+    noises: list[str] = []
+    step, pooled = None, Levels(np.empty(0), 0)
     for reading in readings:
         photons = to_photons(reading)
         measured = photons.exposure > 0
         if (measured != (reading.exposure > 0)).any():
-            defects[_DEAD] = None
+            defects.append(_DEAD)
         if (flag := flag_value(reading)) is not None:
-            defects[_flagged(flag)] = None
+            defects.append(_flagged(flag))
             measured &= reading.values < flag
         if not photons.scale:
             continue
-        noises[_wrong_noise(photons)] = None
+        if noise := _wrong_noise(photons):
+            noises.append(noise)
         levels = Levels.of(reading.values, measured)
-        steps = steps or _wrong_step(levels, reading, _FALSE_ALARMS_A_TILE)
+        step = step or _wrong_step(levels, reading, _FALSE_ALARMS_A_TILE)
         pooled = pooled.joined(levels)  # each frame of a sparse stack may hold too few photons to tell
-    if pooled.witnesses:
-        steps = steps or _wrong_step(pooled, reading, _FALSE_ALARMS_A_CALL)
+    if pooled.samples:
+        step = step or _wrong_step(pooled, reading, _FALSE_ALARMS_A_CALL)
     # A step explains the noise, and names the remedy more exactly.
-    return [message for message in (*defects, *([steps] if steps else noises)) if message]
+    messages = defects + ([step] if step else noises)
+    return list(dict.fromkeys(messages))
 
 
 def _flagged(least: float) -> str:
@@ -85,10 +89,8 @@ def _wrong_step(levels: Levels, reading: Reading, false_alarms: float) -> str | 
 
 def _wrong_noise(photons: Photons) -> str | None:
     counts = photons.counts[photons.exposure > 0]
-    if (
-        np.any(photons.offset)
-        and counts.mean() - photons.pedestal < -ROUNDING - 6 * counts.std() / counts.size**0.5
-    ):
+    error = counts.std() / counts.size**0.5
+    if np.any(photons.offset) and counts.mean() - photons.pedestal < -ROUNDING - _BELOW_OFFSET_ERRORS * error:
         return (
             "the data lies below the offset on average, as if a background had been subtracted: "
             "use the data before subtraction, or a lower offset"
@@ -97,12 +99,12 @@ def _wrong_noise(photons: Photons) -> str | None:
     if fractional and counts.max() <= 1 and np.all(photons.gain == 1) and not np.any(photons.offset):
         return f"the data looks scaled to 0..1, not like photon counts: use the raw counts, or {CALIBRATE}"
     ratio = dispersion(photons.counts, photons.exposure) or 1
-    if ratio > 2.5:
+    if ratio > _MOST_DISPERSION:
         return (
             "the data has far more variance than mean, unlike photon counts, so noise will remain: "
             f"if a background was subtracted use the data before that; otherwise {CALIBRATE}"
         )
-    if ratio < 0.25:
+    if ratio < _LEAST_DISPERSION:
         return (
             "the data has far less variance than mean, unlike photon counts, so detail will be lost: "
             f"use the raw counts, or {CALIBRATE}"

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +13,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from tqdm import tqdm
 
 from .._algorithm.results import Fit
 from .._algorithm.spda.scale import Options
@@ -25,6 +23,7 @@ from .gaps import fill_gaps
 from .images import Images
 from .memory import in_batches, within_memory
 from .photons import Photons, read_photons
+from .progress import progress_bar
 from .psf import Psf
 from .solvers import Solver
 from .tiles import Tile
@@ -32,12 +31,9 @@ from .tiling import Tiling
 from .warning import warn
 
 _T = TypeVar("_T")
-_Read = tuple[Tile, list[Photons]]
+_Read = tuple[Tile, list[Photons]]  # a tile, and its planes
 
 _FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades alone can shift
-
-LISTENER: ContextVar[Callable[[float], None]] = ContextVar("listener", default=lambda share: None)
-"""Told each further share of this thread's work, when no bar is drawn. It may raise to cancel the work."""
 
 KEEP_RUNS: ContextVar[bool] = ContextVar("keep_runs", default=True)
 """Whether this thread's fits keep their dictionaries, which for thousands of planes outweigh the image."""
@@ -58,6 +54,14 @@ class Job:
     def __post_init__(self) -> None:
         parse_device(self.device)
         object.__setattr__(self, "seed", check_seed(self.seed))
+
+
+class _Solved(NamedTuple):
+    """One plane of a tile, with the solver's estimate of it."""
+
+    photons: Photons
+    rate: NDArray[np.float32]
+    fit: Fit | None
 
 
 class TileFit(NamedTuple):
@@ -110,22 +114,29 @@ def denoise_tiles(
     arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
         options = Options(seed=job.seed, history=job.history, advance=advance)
-        for tile, solved in _solve_tiles(job, images, tiles, device, options):
+        for tile, planes in _solve_tiles(job, images, tiles, device, options):
             empty.remove(tile)
-            layers, psf = tile.layers(), job.psf and job.psf.take(tile.planes)
-            weights = layers[0].weights()
-            for plane, (layer, weight, (photons, rate, fit)) in enumerate(
-                zip(layers, tile.layer_weights(), solved, strict=True)
-            ):
-                rate, flux = rate.astype(np.float64), max(float((weights * photons.counts).sum()), 0)
-                if layer.blended or photons.pedestal:
-                    seen = rate if psf is None else psf.blur(rate, plane)
-                    rate *= _flux_correction(flux, float((weights * photons.exposure * seen).sum()))
-                arranged[layer.key] += _finite(weight * weights * photons.to_units(rate), images.dtype)
-                if tile_fits is not None and fit is not None and photons.exposure.any():
-                    fit = fit if KEEP_RUNS.get() else replace(fit, runs={})
-                    tile_fits.append(TileFit(layer, fit, float(weight * flux)))
+            fits = _add_tile(arranged, tile, planes, job.psf and job.psf.take(tile.planes))
+            if tile_fits is not None:
+                tile_fits += fits
     return estimate, empty
+
+
+def _add_tile(estimate: NDArray[Any], tile: Tile, planes: list[_Solved], psf: Psf | None) -> list[TileFit]:
+    """Add the weighted `planes` of `tile` to the arranged `estimate`, and return the fits to report."""
+    layers, plane_weights, tile_fits = tile.layers(), tile.layer_weights(), []
+    weights = layers[0].weights()
+    for plane, (photons, solved_rate, fit) in enumerate(planes):
+        rate, flux = solved_rate.astype(np.float64), max(float((weights * photons.counts).sum()), 0)
+        if layers[plane].blended or photons.pedestal:
+            blurred = rate if psf is None else psf.blur(rate, plane)
+            rate *= _flux_correction(flux, float((weights * photons.exposure * blurred).sum()))
+        share = plane_weights[plane] * weights * photons.to_units(rate)
+        estimate[layers[plane].key] += _finite(share, estimate.dtype)
+        if fit is not None and photons.exposure.any():
+            fit = fit if KEEP_RUNS.get() else replace(fit, runs={})
+            tile_fits.append(TileFit(layers[plane], fit, float(plane_weights[plane] * flux)))
+    return tile_fits
 
 
 def learn_from(
@@ -139,30 +150,17 @@ def learn_from(
     return within_memory(lambda: _call(solver, crops, device, options, psf), device)
 
 
-@contextmanager
-def progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
-    """Yield a function that takes each further share of the work done."""
-    if not shown:
-        yield LISTENER.get()
-        return
-    with tqdm(total=1.0, leave=False, bar_format="{percentage:3.0f}%|{bar}| {elapsed}<{remaining}") as bar:
-
-        def advance(share: float) -> None:
-            bar.update(min(share, 0.9999 - bar.n))  # work is repeated when a GPU runs out of memory
-
-        yield advance
-
-
 def _solve_tiles(
     job: Job, images: Images, tiles: Sequence[Tile], device: torch.device, options: Options
-) -> Iterator[tuple[Tile, list[tuple[Photons, NDArray[Any], Fit | None]]]]:
-    """Yield each tile that is not empty, with the photons, estimate and any fit of each of its planes."""
+) -> Iterator[tuple[Tile, list[_Solved]]]:
+    """Yield each tile that is not empty, with its solved planes."""
 
-    def solve(alike: list[_Read], part: slice) -> list[tuple[Photons, NDArray[Any], Fit | None]]:
+    def solve(alike: list[_Read], part: slice) -> list[_Solved]:
         batch = [photons for _, planes in alike[part] for photons in planes]
         share = options.part(len(alike[part]) / len(tiles))
-        rates, fits = _call(job.solver, batch, device, share, job.psf and job.psf.take(alike[0][0].planes))
-        return list(zip_longest(batch, rates.numpy(force=True), fits))
+        tile, _ = alike[0]  # the tiles of a cube, whose kernels may differ, come one at a time
+        rates, fits = _call(job.solver, batch, device, share, job.psf and job.psf.take(tile.planes))
+        return [_Solved(*plane) for plane in zip_longest(batch, rates.numpy(force=True), fits)]
 
     for group in _alike_tiles(job.tiling, images, tiles, device.type == "cuda"):
         first, planes = group[0]
@@ -227,9 +225,9 @@ def _flux_correction(counted: float, predicted: float) -> float:
     return counted / predicted if within_noise and predicted > 0 else 1.0
 
 
-def _finite(values: Plane, dtype: type[np.floating[Any]]) -> Plane:
+def _finite(values: Plane, dtype: np.dtype[Any]) -> Plane:
     if not np.abs(values).max() <= np.finfo(dtype).max:
         raise ValueError(
-            f"the estimate is not finite in {dtype.__name__}: check the size of gain, offset and exposure"
+            f"the estimate is not finite in {dtype}: check the size of gain, offset and exposure"
         )
     return values

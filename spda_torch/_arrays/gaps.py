@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Sequence
 from itertools import product
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -37,11 +38,7 @@ def fill_gaps(estimate: NDArray[Any], images: Images, tiles: Sequence[Tile], emp
             if other not in waiting:
                 here, there = zip(*map(_shared, tile.spans, other.spans), strict=True)
                 covered[here] += other.weights()[there]
-        readings = [images.read(layer) for layer in tile.layers()]
-        gain, offset = (
-            np.reshape([np.broadcast_to(getattr(r, name), r.values.shape) for r in readings], tile.shape)
-            for name in ("gain", "offset")
-        )
+        gain, offset = _units(images, tile)
         estimate[tile.key] += tile.weights() * carried_on(estimate[tile.key], covered, gain, offset)
         waiting.remove(tile)
         queue += around(tile)
@@ -57,21 +54,30 @@ def carried_on(weighted: NDArray[Any], covered: Plane, gain: Any, offset: Any) -
     known = covered > 0
     photons = np.where(known, (weighted / np.where(known, covered, 1) - offset) / gain, 0)
     planes, known = (array.reshape(-1, *known.shape[-2:]) for array in (photons, known))
-    some = np.flatnonzero(known.any((1, 2)))
-    for plane in some:
+    with_data = np.flatnonzero(known.any((1, 2)))
+    for plane in with_data:
         planes[plane] = interpolate_holes(planes[plane], known[plane])
-    for plane in np.setdiff1d(range(len(planes)), some):
-        before, share = divmod(np.interp(plane, some, range(len(some))), 1)
-        pair = some[int(before) : int(before) + 2]
+    for plane in np.setdiff1d(range(len(planes)), with_data):
+        before, share = divmod(np.interp(plane, with_data, range(len(with_data))), 1)
+        pair = with_data[int(before) : int(before) + 2]
         planes[plane] = (1 - share) * planes[pair[0]] + share * planes[pair[-1]]
     return planes.reshape(photons.shape) * gain + offset
+
+
+def _units(images: Images, tile: Tile) -> tuple[Plane, Plane]:
+    """Return the gain and the offset of each pixel of `tile`."""
+    gain, offset = np.empty((2, len(tile.layers()), *tile.shape[-2:]))
+    for plane, layer in enumerate(tile.layers()):
+        reading = images.read(layer)
+        gain[plane], offset[plane] = reading.gain, reading.offset
+    return gain.reshape(tile.shape), offset.reshape(tile.shape)
 
 
 def _places(tiles: Sequence[Tile]) -> dict[Tile, tuple[tuple[int, ...], tuple[int, ...]]]:
     """Return each tile's image, and its index on each axis of the grid."""
     axes = [sorted(set(axis)) for axis in zip(*(tile.spans for tile in tiles), strict=True)]
     indices = [{span: index for index, span in enumerate(axis)} for axis in axes]
-    return {t: (t.image, tuple(i[span] for i, span in zip(indices, t.spans, strict=True))) for t in tiles}
+    return {tile: (tile.image, tuple(map(getitem, indices, tile.spans))) for tile in tiles}
 
 
 def _shared(span: Span, other: Span) -> tuple[slice, slice]:

@@ -1,20 +1,20 @@
-"""Dask arrays: one task a tile, on the same tiles as an array in memory. Schedulers are Dask's affair."""
+"""Dask arrays: a graph with one task for each tile, on the same tiles as an array in memory."""
 
 import math
 from dataclasses import replace
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._extras import require
-from .conversion import Plane, as_array, check_dtype, is_dask, result_dtype
+from .conversion import Plane, as_array, check_dtype, dask_array, is_dask, result_dtype
 from .device import choose_device, expects_gpu
 from .doubts import UNOBSERVED
 from .engine import Job, denoise_tiles
 from .gaps import carried_on
-from .images import Images, Layout, complete_map
+from .images import Images, complete_map
+from .layout import Layout
 from .tiles import Span, grid
 from .units import Units
 from .warning import warn
@@ -23,6 +23,14 @@ _OUT_OF_REACH = (
     "a tile and all those around it have no observed pixel, so it is returned as zero photons: "
     "a hole so large is filled in only in an array that is in memory"
 )
+
+
+class _Chunking(NamedTuple):
+    """How the arranged arrays are cut. A chunk is the core of a tile, in one image or several."""
+
+    spans: list[list[Span]]  # of each axis that is tiled
+    chunks: tuple[tuple[int, ...], ...]
+    overlaps: dict[int, int]  # of each axis that has several tiles
 
 
 def denoise_lazily(
@@ -35,12 +43,28 @@ def denoise_lazily(
     units: Units,
 ) -> Any:
     """Build the graph that denoises `counts`, chunked as they are. No value is read."""
-    da = require("dask.array", "dask", "denoising a Dask array")
     if any(math.isnan(length) for length in counts.shape):
         raise ValueError("counts has chunks of unknown size: call its compute_chunk_sizes() first")
     layout, dtype = Layout(counts.shape, channel_axis, joint_axis), result_dtype(counts.dtype)
     if job.psf is not None:
         job.psf.check_planes(layout.shape)
+    chunking = _chunking(job, layout, counts)
+    given = {"counts": counts, "mask": mask, "exposure": exposure, **units.maps}
+    tiled = {
+        name: _tiled(array, name, layout, chunking) for name, array in given.items() if array is not None
+    }
+    map_blocks = partial(dask_array().map_blocks, meta=np.empty((0,) * counts.ndim, dtype))
+
+    job = replace(job, progress=False)
+    solve = partial(_solve, job, units.numbers, tuple(tiled), chunking.spans, counts.dtype)
+    weighted = map_blocks(solve, *tiled.values())
+    blend = partial(_blend, units.numbers, tuple(units.maps), chunking.spans)
+    maps = [tiled[name] for name in units.maps]
+    blended = map_blocks(blend, _widened(weighted, chunking, 1), *maps, chunks=chunking.chunks)
+    return layout.put_back(blended).rechunk(counts.chunks)
+
+
+def _chunking(job: Job, layout: Layout, counts: Any) -> _Chunking:
     axes = job.tiling.spans(layout.shape)
     # Small images go several to a task, which solves them in batches that fit its own device.
     leading = [1] * (counts.ndim - len(axes))
@@ -48,35 +72,30 @@ def denoise_lazily(
         fitting = job.tiling.most_tiles([axis[-1].size for axis in axes], expects_gpu(job.device))
         leading[-1] = min(fitting, layout.move(counts).chunksize[len(leading) - 1])
     cores = [tuple(span.core.stop - span.core.start for span in axis) for axis in axes]
-    chunks = da.core.normalize_chunks((*leading, *cores), layout.shape)
+    chunks = dask_array().core.normalize_chunks((*leading, *cores), layout.shape)
     overlaps = {place: axis[0].fade_out for place, axis in enumerate(axes, len(leading)) if len(axis) > 1}
+    return _Chunking(axes, chunks, overlaps)
 
-    def widen(array: Any, share: float) -> Any:
-        """Add to each side of a chunk a `share` of the overlap."""
-        depth = {place: int(share * overlap) for place, overlap in overlaps.items()}
-        return da.overlap.overlap(array, depth, "none", allow_rechunk=False) if depth else array
 
-    def tiled(array: Any, name: str) -> Any:
-        if not is_dask(array):
-            array = da.from_array(as_array(array, name), asarray=False)
-        check_dtype(array.dtype, name)
-        plain = array.dtype if name == "mask" else np.result_type(array.dtype, np.float32)
-        array = array.map_blocks(_unmask, plain, meta=np.empty((0,) * array.ndim, plain))
-        layout.arrange(array, name)  # which checks its shape
-        # Rechunked before it is broadcast, or one map would be copied for a whole stack at once.
-        array = layout.move(array)
-        array = array.rechunk([1 if size == 1 else c for size, c in zip(array.shape, chunks, strict=True)])
-        return widen(da.broadcast_to(array, layout.shape, chunks), 0.5)
+def _tiled(array: Any, name: str, layout: Layout, chunking: _Chunking) -> Any:
+    """Return the argument `name` as an arranged Dask array whose blocks are whole, overlapping tiles."""
+    da = dask_array()
+    if not is_dask(array):
+        array = da.from_array(as_array(array, name), asarray=False)
+    check_dtype(array.dtype, name)
+    plain = array.dtype if name == "mask" else np.result_type(array.dtype, np.float32)
+    array = array.map_blocks(_unmask, plain, meta=np.empty((0,) * array.ndim, plain))
+    layout.arrange(array, name)  # which checks its shape
+    # Rechunked before it is broadcast, or one map would be copied for a whole stack at once.
+    array = layout.move(array)
+    chunks = [1 if size == 1 else cut for size, cut in zip(array.shape, chunking.chunks, strict=True)]
+    return _widened(da.broadcast_to(array.rechunk(chunks), layout.shape, chunking.chunks), chunking, 0.5)
 
-    given = {"counts": counts, "mask": mask, "exposure": exposure, **units.maps}
-    inputs = {name: tiled(array, name) for name, array in given.items() if array is not None}
-    meta = np.empty((0,) * counts.ndim, dtype)
-    solve = partial(_solve, replace(job, progress=False), units.numbers, tuple(inputs), axes, counts.dtype)
-    weighted = da.map_blocks(solve, *inputs.values(), meta=meta)
-    blend = partial(_blend, units.numbers, tuple(units.maps), axes)
-    maps = [inputs[name] for name in units.maps]
-    blended = da.map_blocks(blend, widen(weighted, 1), *maps, chunks=chunks, meta=meta)
-    return layout.put_back(blended).rechunk(counts.chunks)
+
+def _widened(array: Any, chunking: _Chunking, share: float) -> Any:
+    """Add to each side of a chunk a `share` of the overlap."""
+    depth = {axis: int(share * overlap) for axis, overlap in chunking.overlaps.items()}
+    return dask_array().overlap.overlap(array, depth, "none", allow_rechunk=False) if depth else array
 
 
 def _unmask(block: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
@@ -140,12 +159,14 @@ def _blend(
             else:
                 warn(UNOBSERVED if all(len(axis) == 1 for axis in axes) else _OUT_OF_REACH)
                 total[image] = units["offset"]
-    return total[(slice(None),) * (total.ndim - len(spans)) + tuple(span.core for span in spans)].copy()
+    core: tuple[Any, ...] = (..., *(span.core for span in spans))
+    return total[core].copy()
 
 
 def _folded(block: NDArray[Any], spans: list[Span]) -> NDArray[Any]:
     """Add what lies around a tile onto the pixels that it overlaps."""
-    for axis, (_, _, before, after, _) in enumerate(spans, -len(spans)):
+    for axis, span in enumerate(spans, -len(spans)):
+        before, after = span.fade_in, span.fade_out
         block = np.moveaxis(block, axis, 0)
         own = block[before : len(block) - after].copy()
         own[:before] += block[:before]

@@ -1,6 +1,7 @@
 """Sizing batches and chunks by the memory that a device has, and sharing a GPU among threads."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -71,15 +72,14 @@ def _on_gpu(
     """Halve both the batch and the chunks each time that memory runs out, and keep them so."""
     if gpu.index is None:  # torch 2.4 cannot report the memory of a device without one
         gpu = torch.device("cuda", torch.cuda.current_device())
-    done, most_images, most_elements = 0, count, 2**62
+    done, most_images, most_elements = 0, count, sys.maxsize
     while done < count:
         with _TURNS.take(gpu):
             free = _free_bytes(gpu)
             part = _next_part(done, count, min(most_images, int(_BATCH_SHARE * free) // bytes_each))
             images = part.stop - part.start
-            elements = max(
-                _SMALLEST_CHUNK, min(most_elements, (free - images * bytes_each) // _BYTES_PER_ELEMENT)
-            )
+            fitting = (free - images * bytes_each) // _BYTES_PER_ELEMENT
+            elements = max(_SMALLEST_CHUNK, min(most_elements, fitting))
             try:
                 with chunk_elements(elements):
                     result = solve(part)

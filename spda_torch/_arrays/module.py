@@ -11,7 +11,8 @@ from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
 from .device import Device, choose_device
 from .engine import Job, check_seed, denoise_images, learn_from
-from .images import Images, check_axis
+from .images import Images
+from .layout import check_axis
 from .psf import Psf
 from .samples import sample, sample_cube
 from .solvers import Frozen, Learning, Preset
@@ -19,7 +20,7 @@ from .state import ModuleState, copy_to_cpu, decode, encode
 from .tiling import Tiling
 from .units import NumberOrMap, Units
 
-_CROP_SIDE = 256
+_CROP_SIDE = 256  # of the crops that `fit` learns from
 
 
 class SPDA(nn.Module):
@@ -63,10 +64,9 @@ class SPDA(nn.Module):
         learning = Learning.of(preset, dictionary, joint_axis is not None)
         psf = Psf.of(psf, learning.joint)
         Tiling.of(learning, psf)  # which refuses a PSF that is too large
+        units = Units(gain, offset).copy()
         # Not in buffers, which a cast would round and whose shapes a fresh module could not know.
-        self._state = ModuleState(
-            learning, Units(gain, offset).copy(), check_seed(seed), None, joint_axis, psf
-        )
+        self._state = ModuleState(learning, units, check_seed(seed), joint_axis=joint_axis, psf=psf)
         placement = torch.empty(0, device=choose_device("cpu" if device is None else device))
         self.register_buffer("_placement", placement, persistent=False)
 
@@ -89,9 +89,9 @@ class SPDA(nn.Module):
         """
         if not isinstance(counts, Tensor):
             raise TypeError(f"SPDA takes a tensor, not {type(counts).__name__}: use denoise for other arrays")
-        learning, _, seed, recipe, _, psf = self._state
+        learning, recipe, psf = self._state.learning, self._state.recipe, self._state.psf
         solver = learning if recipe is None else Frozen(self.settings, recipe, learning.joint)
-        job = Job(solver, Tiling.of(learning, psf), self._device(counts), seed, psf=psf)
+        job = Job(solver, Tiling.of(learning, psf), self._device(counts), self._state.seed, psf=psf)
         estimate = denoise_images(job, self._images(counts, mask, exposure), counts)
         if (dtype := self._placement.dtype) == torch.float32:
             return estimate
@@ -115,7 +115,7 @@ class SPDA(nn.Module):
         SPDA
             This module.
         """
-        learning, _, seed, _, _, psf = self._state
+        learning, seed, psf = self._state.learning, self._state.seed, self._state.psf
         items = images if isinstance(images, list | tuple) else [images]
         if not items:
             raise ValueError("images is empty: pass at least one image")
@@ -126,12 +126,12 @@ class SPDA(nn.Module):
         else:
             crops = sample(sources, _CROP_SIDE, seed, check=True)
         options = Options(seed=seed, shared=True)
-        recipe = learn_from(learning.restore, crops, self._device(items[0]), options, psf)[2]
+        _, _, recipe = learn_from(learning.restore, crops, self._device(items[0]), options, psf)
         self._state = self._state._replace(recipe=Recipe(copy_to_cpu(recipe.tensors)))
         return self
 
     def _images(self, counts: Any, mask: Any, exposure: Any) -> Images:
-        _, units, _, _, joint_axis, psf = self._state
+        units, joint_axis, psf = self._state.units, self._state.joint_axis, self._state.psf
         images = Images(counts, None, mask, exposure, units, joint_axis=joint_axis)
         if joint_axis == len(images.shape) - 2:
             raise ValueError(

@@ -6,9 +6,19 @@ import numpy as np
 from skimage.measure import block_reduce
 
 from .conversion import Flags, Plane
-from .defects import hot_pixels
+from .defects import CELL, hot_pixels
 
-_CELL = 8
+MOST_EXCESS, MOST_SHORTFALL = 3, 4
+"""Factors by which noise alone may raise or lower a cell's variance. Detail and saturation do more."""
+
+_REWEIGHTINGS = 3
+_LEAST_LIT_CELLS = 12
+_BRIGHT_PHOTONS, _BRIGHT_DISPERSIONS = (
+    4000,
+    25,
+)  # above both, a faint grain in the scene would look like noise
+_WHITE = (0.75, 1.25)  # the variance at a spacing of two pixels, over that at one
+_CHANCE_SCATTER = (1.25, 2)  # the median of the cells' dispersions, over their lowest tenth
 
 
 class Cells(NamedTuple):
@@ -23,14 +33,11 @@ def measure(values: Plane, exposure: Plane) -> Cells:
     """Measure the cells of an image [height, width] that are at least a quarter observed."""
     if min(values.shape) < 3:
         return Cells(*np.empty((3, 0)))
-    a, b, c, d = _corners(values, 1)
-    (fine, seen), (coarse, seen_coarse) = (_contrast(values, exposure, step) for step in (1, 2))
-    usable = seen & seen_coarse
-    sums = [
-        block_reduce(term * usable, _CELL, np.sum).ravel() for term in (1, (a + b + c + d) / 4, fine, coarse)
-    ]
-    kept = sums[0] >= _CELL**2 / 4
-    return Cells(*(total[kept] / sums[0][kept] for total in sums[1:]))
+    (fine, has_fine), (coarse, has_coarse) = (_contrast(values, exposure, step) for step in (1, 2))
+    usable, level = has_fine & has_coarse, sum(_corners(values, 1)) / 4
+    squares, *sums = (block_reduce(term * usable, CELL, np.sum) for term in (1, level, fine, coarse))
+    kept = squares >= CELL**2 / 4
+    return Cells(*(total[kept] / squares[kept] for total in sums))
 
 
 def _corners(image: Plane, step: int) -> list[Plane]:
@@ -39,7 +46,7 @@ def _corners(image: Plane, step: int) -> list[Plane]:
 
 
 def _contrast(values: Plane, exposure: Plane, step: int) -> tuple[Plane, Flags]:
-    """Return the squared diagonal difference of each square of pixels, and whether all four were seen."""
+    """Return the squared diagonal difference of each square of pixels, and whether all are observed."""
     (a, b, c, d), (p, q, r, s) = _corners(values, step), _corners(exposure, step)
     expected = (a + b + c + d) * (p - q - r + s) / np.maximum(p + q + r + s, 1e-300)  # of uneven exposure
     return (a - b - c + d - expected) ** 2 / 4, np.minimum.reduce([p, q, r, s]) > 0
@@ -51,10 +58,12 @@ def read_variance(photons: Plane, exposure: Plane) -> float:
     if not len(mean):
         return float(np.mean(photons[photons < 0] ** 2))
     excess = float(np.median((variance - mean)[mean <= np.quantile(mean, 0.25)]))
-    for _ in range(3):  # dark cells tell the most; those full of detail, or saturated, tell nothing
+    for _ in range(
+        _REWEIGHTINGS
+    ):  # dark cells tell the most; those full of detail, or saturated, tell nothing
         expected = np.maximum(mean + excess, max(excess / 2, 1e-3))
-        plausible = (variance < 3 * expected) & (variance > mean / 4)
-        weights = np.where(plausible, 1, 1e-9) / np.maximum(expected, variance / 3) ** 2
+        plausible = (variance < MOST_EXCESS * expected) & (variance > mean / MOST_SHORTFALL)
+        weights = np.where(plausible, 1, 1e-9) / np.maximum(expected, variance / MOST_EXCESS) ** 2
         excess = float(np.average(variance - mean, weights=weights))
     return max(excess, 0.0)
 
@@ -67,11 +76,12 @@ def dispersion(photons: Plane, exposure: Plane) -> float | None:
     """
     cells = measure(photons, exposure)
     lit = cells.mean > 0
-    if lit.sum() < max(12, len(lit) / 2):
+    if lit.sum() < max(_LEAST_LIT_CELLS, len(lit) / 2):
         return None
     mean, variance, coarse = (values[lit] for values in cells)
     low, middle = np.quantile(variance / mean, [0.1, 0.5])
-    if np.median(mean) > max(4000, 25 * middle):  # so bright that a faint grain in the scene would do it
+    if np.median(mean) > max(_BRIGHT_PHOTONS, _BRIGHT_DISPERSIONS * middle):
         return None
-    white = 0.75 < np.median(coarse / np.maximum(variance, 1e-300)) < 1.25
-    return float(middle) if white and 1.25 * low < middle < 2 * low else None
+    white = _WHITE[0] < np.median(coarse / np.maximum(variance, 1e-300)) < _WHITE[1]
+    by_chance = _CHANCE_SCATTER[0] * low < middle < _CHANCE_SCATTER[1] * low
+    return float(middle) if white and by_chance else None

@@ -89,7 +89,9 @@ def _named_kernels(psf: Any, joint: bool) -> list[tuple[Plane, str]]:
             "one for each plane as [planes, rows, columns]"
         )
     kernels = array.reshape(-1, *array.shape[-2:])
-    return [(k, f"the psf of plane {n}" if len(kernels) > 1 else "psf") for n, k in enumerate(kernels)]
+    if len(kernels) == 1:
+        return [(kernels[0], "psf")]
+    return [(kernel, f"the psf of plane {plane}") for plane, kernel in enumerate(kernels)]
 
 
 def _normalised(kernel: Plane, name: str) -> Plane:
@@ -128,10 +130,9 @@ def _without_noise(kernel: Plane) -> Plane:
 def _trimmed(kernels: NDArray[np.float32]) -> NDArray[np.float32]:
     """Cut off borders of zeros, equally on opposite sides."""
     lit = kernels.any(0)
-    reach = (
-        np.abs(places - side // 2).max() for places, side in zip(np.nonzero(lit), lit.shape, strict=True)
-    )
-    rows, columns = (
-        slice(side // 2 - r, side // 2 + r + 1) for r, side in zip(reach, lit.shape, strict=True)
-    )
+    sides = []
+    for places, side in zip(np.nonzero(lit), lit.shape, strict=True):
+        reach = np.abs(places - side // 2).max()
+        sides.append(slice(side // 2 - reach, side // 2 + reach + 1))
+    rows, columns = sides
     return kernels[:, rows, columns].copy()

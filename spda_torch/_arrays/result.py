@@ -6,7 +6,7 @@ from typing import Any
 from .._algorithm.results import Fit
 from .._algorithm.settings import AutoSettings, Settings
 from .engine import TileFit
-from .images import Layout
+from .layout import Layout
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -44,9 +44,14 @@ def summarise(
     estimate: Any, settings: Settings | AutoSettings, records: list[TileFit], layout: Layout
 ) -> Result:
     records = sorted(records, key=lambda record: record.tile)
-    labels = dict.fromkeys(label for record in records for label in record.fit.scales)
-    scales = {label: _mean([(r.fit.scales.get(label, 0), r.photons) for r in records]) for label in labels}
-    gains = [(r.fit.held_out_gain, r.photons) for r in records if r.fit.held_out_gain is not None]
+    weighted = [(record.fit, record.photons) for record in records]
+
+    def mean_share(label: str) -> float:
+        return _mean([(fit.scales.get(label, 0), photons) for fit, photons in weighted])
+
+    labels = dict.fromkeys(label for fit, _ in weighted for label in fit.scales)
+    scales = {label: mean_share(label) for label in labels}
+    gains = [(fit.held_out_gain, photons) for fit, photons in weighted if fit.held_out_gain is not None]
     return Result(
         estimate=estimate,
         held_out_gain=_mean(gains) if gains else None,

@@ -65,9 +65,8 @@ def sample_cube(sources: Sequence[Images], tiling: Tiling, seed: int) -> tuple[T
 
 def _padded(photons: Photons, height: int, width: int) -> Photons:
     padding = ((0, height - photons.counts.shape[0]), (0, width - photons.counts.shape[1]))
-    return photons._replace(
-        counts=np.pad(photons.counts, padding), exposure=np.pad(photons.exposure, padding)
-    )
+    counts, exposure = np.pad(photons.counts, padding), np.pad(photons.exposure, padding)
+    return photons._replace(counts=counts, exposure=exposure)
 
 
 def _crops(length: int, size: int) -> list[Span]:

@@ -8,7 +8,7 @@ import torch
 from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings, WienerStep
 from .engine import check_seed
-from .images import check_axis
+from .layout import check_axis
 from .psf import Psf
 from .solvers import Learning
 from .units import Units
@@ -32,21 +32,22 @@ class ModuleState(NamedTuple):
 
 def encode(state: ModuleState) -> dict[str, Any]:
     """Store the settings by value, not by a preset's name: presets may change between releases."""
-    atoms = state.learning.atoms
-    maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
-    version, added = (_FORMAT_WITH_MAPS, {"maps": maps}) if maps else (_PLAIN_FORMAT, {})
-    psf = None if state.psf is None else torch.from_numpy(state.psf.kernels.copy())
-    latest = {"maps": maps, "joint_axis": state.joint_axis, "psf": psf}
-    is_latest = psf is not None or state.joint_axis is not None
-    return {
-        "format_version": _LATEST_FORMAT if is_latest else version,
+    atoms, psf = state.learning.atoms, state.psf
+    stored: dict[str, Any] = {
+        "format_version": _PLAIN_FORMAT,
         "settings": _encode_settings(state.learning.settings),
         "dictionary": None if atoms is None else torch.from_numpy(atoms.copy()),
         "units": state.units.numbers,
-        **(latest if is_latest else added),
         "seed": state.seed,
         "recipe": None if state.recipe is None else copy_to_cpu(state.recipe.tensors),
     }
+    maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
+    if psf is not None or state.joint_axis is not None:
+        kernels = None if psf is None else torch.from_numpy(psf.kernels.copy())
+        stored.update(format_version=_LATEST_FORMAT, maps=maps, joint_axis=state.joint_axis, psf=kernels)
+    elif maps:
+        stored.update(format_version=_FORMAT_WITH_MAPS, maps=maps)
+    return stored
 
 
 def decode(stored: Any) -> ModuleState:
@@ -86,7 +87,6 @@ def _encode_settings(value: Any) -> Any:
 
 def _decode_settings(value: Any) -> Any:
     if isinstance(value, dict):
-        return _KINDS[value["kind"]](
-            **{name: _decode_settings(item) for name, item in value["values"].items()}
-        )
+        values = {name: _decode_settings(item) for name, item in value["values"].items()}
+        return _KINDS[value["kind"]](**values)
     return tuple(_decode_settings(item) for item in value) if isinstance(value, list) else value

@@ -8,30 +8,30 @@ from numpy.typing import NDArray
 
 from .conversion import Flags, Plane
 
-_ENOUGH_WITNESSES = 100
+_ENOUGH_SAMPLES = 100
 _TOLERANCE = 0.01  # of a step
 
 
 class Levels(NamedTuple):
-    """The distinct values of some images, and how many pixels bear independent witness to them."""
+    """The distinct values of some images, and how many lit pixels differ from their neighbours."""
 
     values: NDArray[np.float64]  # sorted
-    witnesses: int
+    samples: int  # those pixels, each of which is an independent test of a step
 
     @classmethod
     def of(cls, image: Plane, observed: Flags) -> "Levels":
         values = np.unique(image[observed])
-        # A pixel that repeats its neighbour says nothing new, so a flat or drawn image has few witnesses.
-        witnesses = observed & (image > values[0] if len(values) else False)
-        witnesses[1:] &= image[1:] != image[:-1]
-        witnesses[:, 1:] &= image[:, 1:] != image[:, :-1]
-        return cls(values, int(witnesses.sum()))
+        # A pixel that repeats its neighbour says nothing new, so a flat or drawn image has few samples.
+        independent = observed & (image > values.min(initial=np.inf))
+        independent[1:] &= image[1:] != image[:-1]
+        independent[:, 1:] &= image[:, 1:] != image[:, :-1]
+        return cls(values, int(independent.sum()))
 
     def joined(self, other: "Levels") -> "Levels":
         """Pool the evidence, until there is enough to tell."""
-        if self.witnesses >= _ENOUGH_WITNESSES:
+        if self.samples >= _ENOUGH_SAMPLES:
             return self
-        return Levels(np.union1d(self.values, other.values), self.witnesses + other.witnesses)
+        return Levels(np.union1d(self.values, other.values), self.samples + other.samples)
 
     def step(self, dtype: np.dtype[Any], false_alarms: float) -> float | None:
         """Return the step between the values, if counts would fall so with a chance under `false_alarms`."""
@@ -39,9 +39,9 @@ class Levels(NamedTuple):
             return None
         if dtype.kind == "f" and step <= 2 * np.finfo(dtype).eps * np.abs(self.values).max():
             return None  # the dtype's own rounding
-        # No Poisson count is a multiple of the step more often than this. One witness only sets the step.
+        # No Poisson count is a multiple of the step more often than this. One sample only sets the step.
         chance = max(1 / step, 0.45 / math.sqrt(step)) if step >= 2 else 0.5
-        return step if chance ** max(self.witnesses - 1, 0) < false_alarms else None
+        return step if chance ** max(self.samples - 1, 0) < false_alarms else None
 
 
 def _common_step(heights: NDArray[np.float64]) -> float | None:

@@ -19,7 +19,7 @@ class Span(NamedTuple):
     stop: int
     fade_in: int = 0
     fade_out: int = 0
-    margin: int = 0  # pixels at each end of a fade that belong wholly to the tile which they lie deeper in
+    margin: int = 0  # pixels at a shared edge that have no weight, as the neighbour has them further inside
 
     @property
     def size(self) -> int:
@@ -68,7 +68,8 @@ class Tile(NamedTuple):
         """Return each plane's rectangle as a tile of its own. An image has one."""
         if self.planes is None:
             return [self]
-        return [Tile((*self.image, plane), self.rows, self.columns) for plane in range(*self.planes[:2])]
+        planes = range(self.planes.start, self.planes.stop)
+        return [Tile((*self.image, plane), self.rows, self.columns) for plane in planes]
 
     def layer_weights(self) -> NDArray[np.float64]:
         """Return the weight of each of `layers`, by which its own weights are multiplied."""

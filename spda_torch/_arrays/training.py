@@ -12,13 +12,15 @@ from .._algorithm.spda.scale import Options
 from .._algorithm.spda.training import train
 from .conversion import as_array, check_number
 from .device import Device, choose_device
-from .engine import learn_from, progress_bar
+from .engine import learn_from
 from .images import Images
+from .progress import progress_bar
 from .samples import sample
 from .tiles import cover
 from .units import Units
 
-_CROP_SIDE = 128
+_CROP_SIDE = 128  # small, so that the sample is drawn from many places
+_READING_SIDE = 1024  # of the tiles in which an image's brightest pixel is sought
 
 
 def train_dictionary(
@@ -53,7 +55,8 @@ def train_dictionary(
     At most 262,144 pixels are used, in crops drawn from all the images with a fixed seed. That bounds
     time and memory.
     """
-    size, chosen = Settings(patch_size=patch_size).patch_size, choose_device(device)
+    size = Settings(patch_size=patch_size).patch_size  # which checks it
+    device = choose_device(device)
     peak = None if peak is None else check_number(peak, "peak", positive=True)
     sources = [_source(image, number, size, peak) for number, image in enumerate(images)]
     if not sources:
@@ -63,7 +66,7 @@ def train_dictionary(
         atoms = learn_from(
             lambda photons, exposure, options: train(photons, exposure, size, options),
             crops,
-            chosen,
+            device,
             Options(advance=advance),
         )
     return check_atoms(atoms)
@@ -79,5 +82,5 @@ def _source(image: Any, number: int, size: int, peak: float | None) -> Images:
     images = Images(array)
     if peak is None:
         return images
-    brightest = max(images.read(tile).values.max() for tile in cover(images.shape, 1024))
+    brightest = max(images.read(tile).values.max() for tile in cover(images.shape, _READING_SIDE))
     return Images(array, units=Units(gain=brightest / peak)) if brightest > 0 else images

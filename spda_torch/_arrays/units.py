@@ -30,21 +30,21 @@ class Units:
 
     @property
     def numbers(self) -> dict[str, float]:
-        """Those of the two that are one number, by name."""
+        """The gain and the offset by name, where each is a single number."""
         return {name: value for name, value in vars(self).items() if isinstance(value, float)}
 
     @property
     def maps(self) -> dict[str, Any]:
-        """The others."""
+        """The gain and the offset by name, where each is a map."""
         return {name: value for name, value in vars(self).items() if not isinstance(value, float)}
 
     def copy(self) -> "Units":
         """Return these units with maps of their own, in memory, that torch can store."""
-        maps = {name: nan_where_masked(as_array(array, name)) for name, array in self.maps.items()}
-        return Units(
-            **self.numbers,
-            **{name: np.array(a, result_dtype(a.dtype), order="C") for name, a in maps.items()},
-        )
+        maps = {}
+        for name, given in self.maps.items():
+            array = nan_where_masked(as_array(given, name))
+            maps[name] = np.array(array, result_dtype(array.dtype), order="C")
+        return Units(**self.numbers, **maps)
 
 
 def _number_or_map(value: Any, name: str) -> Any:

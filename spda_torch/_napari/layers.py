@@ -12,6 +12,7 @@ from .._limits import check_size
 Region = tuple[slice, ...]
 
 _CALIBRATION_PLANES = 16  # so that a long series on disk is not loaded for two numbers
+_PIXEL_TOLERANCE = 0.01  # relative: files round a pixel's size
 _COPIED = ("scale", "rotate", "shear", "units", "axis_labels", "contrast_limits", "gamma", "rgb")
 
 
@@ -126,14 +127,15 @@ def select(layer: Any, mask_layer: Any, dims: Any, region: list[slice]) -> Selec
 
 
 def check_psf(psf_layer: Any, layer: Any, dims: Any) -> None:
-    """Refuse a PSF that says that its pixels are of another size. A scale of 1 says nothing."""
+    """Refuse a PSF whose pixels are of another size. A scale of 1 is taken to be unknown."""
     if psf_layer.name == layer.name:
         raise ValueError(f"{layer.name} is both the image and the PSF: choose another PSF, or none")
-    own, its = layer.scale[list(image_axes(layer, dims))], psf_layer.scale[-2:]
-    if not any(np.allclose(*pair, rtol=0.01, atol=0) for pair in [(its, own), (its, 1), (own, 1)]):
+    image_pixel, psf_pixel = layer.scale[list(image_axes(layer, dims))], psf_layer.scale[-2:]
+    pairs = [(psf_pixel, image_pixel), (psf_pixel, 1), (image_pixel, 1)]
+    if not any(np.allclose(*pair, rtol=_PIXEL_TOLERANCE, atol=0) for pair in pairs):
         raise ValueError(
-            f"the PSF's pixels measure {its.tolist()}, but those of {layer.name} {own.tolist()}: "
-            "resample the PSF to the image's pixels"
+            f"the PSF's pixels measure {psf_pixel.tolist()}, but those of {layer.name} "
+            f"{image_pixel.tolist()}: resample the PSF to the image's pixels"
         )
 
 

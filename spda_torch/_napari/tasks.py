@@ -16,8 +16,8 @@ Listener = Callable[[float], None]
 
 
 def denoise(selection: Selection, psf: Any, settings: dict[str, Any], listener: Listener) -> NDArray[Any]:
-    """Return the estimate, with the axes of the layer. `settings` are arguments of `denoise`, for those."""
-    from .._arrays.engine import LISTENER  # Here, so that the viewer does not freeze while torch loads.
+    """Return the estimate. It has the layer's own order of axes, as does any joint axis in `settings`."""
+    from .._arrays.progress import LISTENER  # Here, so that the viewer does not freeze while torch loads.
 
     counts, options = selection.load(), dict(settings)
     if "joint_axis" in options:

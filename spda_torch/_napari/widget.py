@@ -30,6 +30,11 @@ def _in_our_words(message: object) -> str:
     return str(message).replace(CALIBRATE, 'fill in gain and offset, or click "Estimate gain and offset"')
 
 
+def _key(layer: Any) -> str:
+    """Return what stands for `layer` in a menu. Unlike its name, it never changes."""
+    return str(layer.unique_id)
+
+
 class DenoiseWidget(QWidget):
     """Denoise an image layer, or the part of it that is in view, into a new layer."""
 
@@ -40,7 +45,7 @@ class DenoiseWidget(QWidget):
         self._use_result: Callable[[Any], str] | None = None
         self._outcome = ""
         self._warnings: list[str] = []
-        self._trial: str | None = None  # the id of the last trial's layer, which the next one replaces
+        self._trial: str | None = None  # the key of the last trial's layer, which the next one replaces
 
         self.image = Choice("Raw counts, or a camera's raw values.")
         self.preset = Choice("auto is the most accurate; fast is for first looks and large data.")
@@ -102,16 +107,11 @@ class DenoiseWidget(QWidget):
 
     def _refresh(self, *_: Any) -> None:
         def entries(*kinds: Any) -> dict[Any, str]:
-            return {
-                str(layer.unique_id): layer.name for layer in self._viewer.layers if isinstance(layer, kinds)
-            }
+            return {_key(layer): layer.name for layer in self._viewer.layers if isinstance(layer, kinds)}
 
         # Of several images, the top one is the likeliest to be wanted, unless it is hidden or a result.
-        likely = [
-            str(layer.unique_id)
-            for layer in self._viewer.layers
-            if isinstance(layer, Image) and layer.visible and _RECORD not in layer.metadata
-        ]
+        images = [layer for layer in self._viewer.layers if isinstance(layer, Image)]
+        likely = [_key(layer) for layer in images if layer.visible and _RECORD not in layer.metadata]
         self.image.offer(entries(Image), likely[-1] if likely else None)
         self.mask_layer.offer(_NONE | entries(Labels, Image))
         self.psf_layer.offer(_NONE | entries(Image))
@@ -122,8 +122,8 @@ class DenoiseWidget(QWidget):
             button.setEnabled(image is not None and self._worker is None)
         self.cancel_button.setEnabled(self._worker is not None and not self._worker.abort_requested)
 
-    def _layer(self, unique_id: str | None) -> Any:
-        return next((layer for layer in self._viewer.layers if str(layer.unique_id) == unique_id), None)
+    def _layer(self, key: str | None) -> Any:
+        return next((layer for layer in self._viewer.layers if _key(layer) == key), None)
 
     # The two jobs. Each reads the fields now, and hands `_start` a task and what to do with its result.
 
@@ -132,8 +132,9 @@ class DenoiseWidget(QWidget):
         self._start("Estimating gain and offset...", partial(tasks.calibrate, selection), self._fill_in)
 
     def _fill_in(self, calibration: tuple[float, float]) -> str:
-        self.gain.setText(f"{calibration[0]:.4g}")
-        self.offset.setText(f"{calibration[1]:.6g}")
+        gain, offset = calibration
+        self.gain.setText(f"{gain:.4g}")
+        self.offset.setText(f"{offset:.6g}")
         return "Estimated from the noise. If you know the detector's own gain and offset, prefer those."
 
     def _denoise(self, image: Any, trial: bool) -> None:
@@ -160,16 +161,15 @@ class DenoiseWidget(QWidget):
             "name": f"{image.name} {'trial' if trial else 'denoised'}",
             "metadata": {**image.metadata, _RECORD: {"version": __version__, **names, **settings}},
         }
-        task = partial(
-            tasks.denoise, selection, None if psf is None else layers.full_resolution(psf), settings
-        )
+        kernel = None if psf is None else layers.full_resolution(psf)
+        task = partial(tasks.denoise, selection, kernel, settings)
         self._start(f"Denoising {image.name}...", task, partial(self._add_layer, properties, trial))
 
     def _add_layer(self, properties: dict[str, Any], trial: bool, estimate: Any) -> str:
         if (last_trial := self._layer(self._trial)) is not None:
             del self._viewer.layers[last_trial.name]
         layer = self._viewer.add_image(estimate, **properties)
-        self._trial = str(layer.unique_id) if trial else None
+        self._trial = _key(layer) if trial else None
         return f'Added the layer "{layer.name}".'
 
     def _select(self, image: Any, region: list[slice]) -> layers.Selection:

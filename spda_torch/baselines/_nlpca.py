@@ -16,7 +16,7 @@ from .._numerics.patches import Block, Folded, Unfolded, patch_grid
 PATCH_SIZE = 20
 _CLUSTERS = 14
 _RANK = 4
-_PENALTY = 70.0
+_PENALTY = 70.0  # times sqrt(log(pixels) / patches), for each cluster
 _CLUSTER_ITERATIONS = 15
 _ITERATIONS = 10
 _RIDGE = 1e-3  # keeps the Newton systems of empty patches and pixels solvable

@@ -46,7 +46,7 @@ def run(
     device : str or torch.device, optional
         As for `spda_torch.denoise`. The CUDA path has not been run on a GPU.
     seed : int
-        Of the random start of NLPCA and NLSPCA, and of the counts that stand in for missing pixels.
+        Seeds the random start of NLPCA and NLSPCA, and the counts that stand in for missing pixels.
 
     Returns
     -------
@@ -63,14 +63,13 @@ def run(
         return denoise(counts, settings, dictionary=atoms, device=device, seed=seed)
     if name == "Ans+G":
         solver = Binned(partial(gaussian_spda, settings=settings), settings.binning, settings.phases)
-        return denoise_with(
-            Job(solver, Tiling(tile_side(settings), TILE_OVERLAP), device=device, seed=seed), counts
-        )
-    if name.startswith("BM3D"):
-        denoiser = partial(stabilised, denoiser=partial(bm3d, classic=name == "BM3D-classic"))
+        tiling = Tiling(tile_side(settings), TILE_OVERLAP)
+    elif name.startswith("BM3D"):
+        denoiser = partial(bm3d, classic=name == "BM3D-classic")
+        solver, tiling = Binned(partial(stabilised, denoiser=denoiser), binning), _TILING
     else:
-        denoiser = partial(nlpca, sparse=name == "NLSPCA")
-    return denoise_with(Job(Binned(denoiser, binning), _TILING, device=device, seed=seed), counts)
+        solver, tiling = Binned(partial(nlpca, sparse=name == "NLSPCA"), binning), _TILING
+    return denoise_with(Job(solver, tiling, device=device, seed=seed), counts)
 
 
 def with_anscombe(denoiser: GaussianDenoiser, counts: Any, *, binned: bool = False) -> Any:

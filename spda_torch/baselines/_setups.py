@@ -19,7 +19,8 @@ SETUPS: dict[str, dict[str, Any]] = {
     "IV": {"passes": 1},
     "V": {},
 }
-_FAINT_PEAK = 0.2
+_FAINT_PEAK = 0.2  # photons, up to which Setup III runs one long pass
+_DCT_FLOOR = 0.02  # of an atom's root mean square
 
 
 def setup(name: str, binned: bool, peak: float | None = None) -> Settings:
@@ -36,4 +37,4 @@ def setup(name: str, binned: bool, peak: float | None = None) -> Settings:
 
 def log_dct_atoms(size: int) -> Tensor:
     """Return the logarithm of the absolute DCT [atoms, size, size], floored since the DCT has zeros."""
-    return dct_atoms(size, torch.empty(0, device="cpu")).abs().clamp_min(0.02 / size).log()
+    return dct_atoms(size, torch.empty(0, device="cpu")).abs().clamp_min(_DCT_FLOOR / size).log()

@@ -24,7 +24,8 @@ from ._nlpca import PATCH_SIZE
 
 GaussianDenoiser = Callable[[NDArray[np.float64]], Any]
 
-_STRONG_NOISE = 40 / 255
+_STRONG_NOISE = 40 / 255  # of the range: above it, the original BM3D changed its profile
+_BM3D_MARGIN, _BM3D_RANGE = 0.15, 0.7  # where, within 0 to 1, the values are put
 
 
 @dataclass(frozen=True)
@@ -53,9 +54,8 @@ class Binned:
         def denoiser(completed: Plane) -> Plane:
             return self._whole(torch.from_numpy(completed).to(counts), seed).numpy(force=True)
 
-        estimate = denoise_around(
-            denoiser, counts.double().numpy(force=True), missing.numpy(force=True), seed
-        )
+        values, holes = counts.double().numpy(force=True), missing.numpy(force=True)
+        estimate = denoise_around(denoiser, values, holes, seed)
         return torch.from_numpy(estimate).to(counts)
 
 
@@ -78,8 +78,8 @@ def bm3d(noisy: NDArray[np.float64], classic: bool = False) -> Any:
     """
     package = require("bm3d", "benchmark", "BM3D")
     # With a margin: were empty pixels at zero, the mean of a faint block would be thresholded away.
-    span = max(np.ptp(noisy), 1.0) / 0.7
-    low = noisy.min() - 0.15 * span
+    span = max(np.ptp(noisy), 1.0) / _BM3D_RANGE
+    low = noisy.min() - _BM3D_MARGIN * span
     profile = package.BM3DProfile()
     if classic:
         profile.lambda_thr3d = 2.7

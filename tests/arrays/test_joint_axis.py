@@ -13,7 +13,7 @@ from scipy.ndimage import distance_transform_edt, uniform_filter
 from spda_torch import PRESETS, SPDA, DataWarning, denoise, denoise_detailed
 from spda_torch._algorithm.results import Fit, Recipe
 from spda_torch._arrays import tiling
-from spda_torch._arrays.engine import LISTENER
+from spda_torch._arrays.progress import LISTENER
 from spda_torch._arrays.psf import Psf
 from spda_torch._arrays.solvers import Learning
 

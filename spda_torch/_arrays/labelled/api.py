@@ -65,12 +65,7 @@ def denoise_labelled(
     """
     container = _container(data)
     counts = container.values()
-    named = {"channel_axis": channel_axis, "joint_axis": joint_axis}
-    axes = {
-        key: _axis_number(axis, container.names(), key) for key, axis in named.items() if axis is not None
-    }
-    if len(set(axes.values())) < len(axes):
-        raise ValueError(f"channel_axis and joint_axis are both {joint_axis!r}: pass only one of them")
+    axes = _axis_numbers(container, channel_axis=channel_axis, joint_axis=joint_axis)
     maps = {"mask": mask, "exposure": exposure, "gain": gain, "offset": offset}
     maps = {name: container.bare_map(value, name) for name, value in maps.items()}
 
@@ -82,7 +77,7 @@ def denoise_labelled(
         maps = {name: _transposed(value, order, name) for name, value in maps.items()}
     options: dict[str, Any] = {key: order.index(axis) for key, axis in axes.items()}
     if not axes and counts.ndim > 2 and container.image_axes(set()):
-        options["channel_axis"] = 0  # the labels have spoken, so a narrow image is not taken for colours
+        options["channel_axis"] = 0  # the labels say where the image is, however narrow it may be
     if psf is not None:
         options["psf"] = container.bare_psf(psf, image)
     estimate = denoise(
@@ -114,6 +109,17 @@ def _container(data: object) -> Container:
     )
 
 
+def _axis_numbers(container: Container, **given: int | str | None) -> dict[str, int]:
+    """Return the number of each axis that was `given`, by the name of its argument."""
+    names = container.names()
+    axes = {key: _axis_number(axis, names, key) for key, axis in given.items() if axis is not None}
+    if len(set(axes.values())) < len(axes):
+        raise ValueError(
+            f"channel_axis and joint_axis are both {given['joint_axis']!r}: pass only one of them"
+        )
+    return axes
+
+
 def _axis_number(axis: Any, names: Sequence[Hashable | None], argument: str) -> int:
     """Find an axis by its number, its name or, failing that, its name in another case."""
     if isinstance(axis, Integral) and not isinstance(axis, bool):
@@ -122,9 +128,10 @@ def _axis_number(axis: Any, names: Sequence[Hashable | None], argument: str) -> 
         return int(axis) % len(names)
     if not isinstance(axis, str):
         raise TypeError(f"{argument} must be the name or number of one axis, not {axis!r}")
-    found = [number for number, name in enumerate(names) if name == axis] or [
-        number for number, name in enumerate(names) if isinstance(name, str) and name.lower() == axis.lower()
-    ]
+    found = [number for number, name in enumerate(names) if name == axis]
+    if not found:
+        lowered = [name.lower() if isinstance(name, str) else None for name in names]
+        found = [number for number, name in enumerate(lowered) if name == axis.lower()]
     if len(found) != 1:
         raise ValueError(
             f"{argument} is {axis!r}, which names {'several' if found else 'none'} of the axes "

@@ -57,12 +57,9 @@ class DataArrayContainer(Container):
         result = self.data.copy(data=estimate)
         for key in (*_PACKING, *_TYPED_CODECS):
             result.encoding.pop(key, None)
-        if (
-            is_data_array(exposure)
-            and "units" in result.attrs
-            and exposure.attrs.get("units", "") not in ("", "1")
-        ):
-            result.attrs["units"] = f"{result.attrs['units']} / ({exposure.attrs['units']})"
+        per_unit = exposure.attrs.get("units", "") if is_data_array(exposure) else ""
+        if "units" in result.attrs and per_unit not in ("", "1"):
+            result.attrs["units"] = f"{result.attrs['units']} / ({per_unit})"
         return result
 
 

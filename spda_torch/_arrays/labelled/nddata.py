@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._extras import require
-from ..conversion import is_dask, is_instance
+from ..conversion import dask_array, is_dask, is_instance
 from .container import Container
 
 # Cards that describe the stored counts, and would be false of the estimate.
@@ -87,5 +86,5 @@ def _bare(value: Any) -> Any:
         return value
     if value.mask is None:
         return value.data
-    arrays = require("dask.array", "dask", "denoising a Dask array") if is_dask(value.data) else np
+    arrays = dask_array() if is_dask(value.data) else np
     return arrays.ma.masked_array(value.data, arrays.broadcast_to(value.mask != 0, value.data.shape))
