@@ -10,7 +10,7 @@ from scipy.stats import siegelslopes
 from .conversion import Plane
 from .defects import below_the_dark, flag_value
 from .images import Images, Reading
-from .noise import Cells, measure
+from .noise import MOST_EXCESS, MOST_SHORTFALL, Cells, measure
 from .tiles import cover
 from .warning import warn
 
@@ -19,6 +19,15 @@ _MOST_PIXELS = 2**22
 _LEAST_CELLS = 16
 _AGREEMENT = 0.2  # relative; texture moves an estimate by about half of this
 _DEAD_PHOTONS = 4  # below the offset, which is itself only an estimate
+_CELL_SAMPLES = 50  # a cell's mean has the variance of a mean of so many independent pixels
+_LEAST_SCATTER = 1 / 16  # variance of the cells' means / that of a pixel: three times what noise alone gives
+_LEAST_SIGNIFICANCE = 5  # standard errors of the gain
+_SAME_LEVEL = 3  # standard errors of a cell's mean, within which its neighbours may be as bright
+_REWEIGHTINGS = 8
+_LEAST_VARIANCE = 0.05  # of the typical one, so that black cells do not decide alone
+# The variance at a spacing of two pixels, over that at one, which marks detail in a cell and in the median.
+_DETAIL, _TEXTURE = 2, 1.5
+_DETAIL_PENALTY = 2  # on cells amid detail; with more, a bright photograph leaves too few to go on
 _REMEDY = "pass images with smooth areas both dark and bright, or use the detector's own calibration"
 
 
@@ -67,7 +76,7 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     Read noise and offset move that line in the same way, so they cannot be told apart: the offset
     returned is below the dark level by ``read_noise**2 / gain``, with the noise in the data's units.
     That is the right offset for `denoise`, but not for photometry; use a dark frame there. Fine texture
-    raises the gain, and noise that neighbouring pixels share lowers it.
+    in a bright image spoils the gain, mostly upwards, and noise that neighbouring pixels share lowers it.
     """
     readings = _sample(Images(counts, channel_axis))
     live, left_out = [], []
@@ -122,38 +131,62 @@ def _observed(readings: list[Reading]) -> Plane:
     return np.concatenate([reading.values[reading.exposure > 0] for reading in readings])
 
 
+class _Line(NamedTuple):
+    """The variance of a cell against its mean."""
+
+    slope: float
+    intercept: float
+    error: float  # the standard error of the slope
+
+
 def _calibrate(readings: list[Reading]) -> Calibration:
     cells = Cells(*np.concatenate([measure(r.values, r.exposure) for r in readings], axis=1))
     if len(cells.mean) < _LEAST_CELLS:
         raise ValueError("too few observed pixels to calibrate from: pass at least 32x32")
-    # A cell's mean of 64 pixels varies by about a 50th of the variance from noise alone.
-    if not cells.mean.var() > np.median(cells.variance) / 16:
+    if not cells.mean.var() > _LEAST_SCATTER * np.median(cells.variance):
         raise ValueError(f"the brightness is too even to tell gain from offset: {_REMEDY}")
     centre = cells.mean.mean()
-    gain, level, error = _fit_line(cells._replace(mean=cells.mean - centre))
-    if not gain > 5 * error:
+    line = _fit_smooth_cells(cells._replace(mean=cells.mean - centre, mean_around=cells.mean_around - centre))
+    if line is None or not line.slope > _LEAST_SIGNIFICANCE * line.error:
         raise ValueError(f"the noise does not plainly grow with the brightness: {_REMEDY}")
-    return Calibration(gain, float(centre - level / gain))
+    return Calibration(line.slope, float(centre - line.intercept / line.slope))
 
 
-def _fit_line(cells: Cells) -> tuple[float, float, float]:
-    """Return the slope of variance on mean, its intercept, and the slope's standard error."""
-    mean, variance, coarse = cells
+def _fit_smooth_cells(cells: Cells) -> _Line | None:
+    """Fit a line, choosing afresh each time the cells that it explains. Return None if too few do."""
+    mean, variance, coarse, mean_around, detail_around = cells
     bins = np.array_split(np.argsort(mean), _LEAST_CELLS)
     levels, noise = (np.array([np.median(values[part]) for part in bins]) for values in (mean, variance))
     if not noise.any() or np.ptp(levels) == 0:
-        return 0.0, 0.0, 0.0
-    slope, intercept = siegelslopes(noise, levels)
-    floor = 0.05 * np.median(variance[variance > 0])
-    for _ in range(8):
-        expected: Plane = np.maximum(slope * mean + intercept, 0) + floor
+        return None
+    line = _Line(*siegelslopes(noise, levels), error=math.inf)
+    floor = _LEAST_VARIANCE * np.median(variance[variance > 0])
+    # The neighbours tell a cell's brightness without sharing its noise, unless they are plainly unlike it.
+    leeway = _SAME_LEVEL * np.sqrt(variance / _CELL_SAMPLES)
+    guide = np.clip(mean_around, mean - leeway, mean + leeway)
+    for _ in range(_REWEIGHTINGS):
+        expected: Plane = np.maximum(line.slope * guide + line.intercept, 0) + floor
         # Detail adds variance, at the wider spacing first; saturation takes it away.
-        smooth = (coarse < 2 * expected) & (variance < 3 * expected) & (variance + floor > expected / 4)
-        if smooth.sum() < _LEAST_CELLS / 2 or np.ptp(mean[smooth]) == 0:
-            return 0.0, 0.0, 0.0
-        (slope, intercept), covariance = np.polyfit(
-            mean[smooth], variance[smooth], 1, w=1 / expected[smooth], cov=True
-        )
-    if np.median(coarse[smooth] / np.maximum(variance[smooth], floor)) > 1.5:  # even these are texture
-        return 0.0, 0.0, 0.0
-    return float(slope), float(intercept), math.sqrt(covariance[0, 0])
+        smooth = (coarse < _DETAIL * expected) & (variance < MOST_EXCESS * expected)
+        smooth &= variance + floor > expected / MOST_SHORTFALL
+        if smooth.sum() < _LEAST_CELLS / 2 or np.ptp(mean[smooth]) == 0 or np.ptp(guide[smooth]) == 0:
+            return None
+        weights = 1 / (expected**2 + (_DETAIL_PENALTY * detail_around.clip(0)) ** 2)
+        line = _regress(variance[smooth], mean[smooth], guide[smooth], weights[smooth])
+    all_texture = np.median(coarse[smooth] / np.maximum(variance[smooth], floor)) > _TEXTURE
+    return None if all_texture else line
+
+
+def _regress(variance: Plane, mean: Plane, guide: Plane, weights: Plane) -> _Line:
+    """Regress `variance` on `mean`, with `guide` as the instrumental variable.
+
+    Read noise scatters the means of dim cells, which would flatten a line of least squares. The `guide`
+    follows the scene and not that noise, so it does not.
+    """
+    guide = guide - np.average(guide, weights=weights)
+    covariance = np.sum(weights * guide * mean)
+    slope = np.sum(weights * guide * variance) / covariance
+    intercept = np.average(variance - slope * mean, weights=weights)
+    scatter = np.sum(weights * (variance - slope * mean - intercept) ** 2) / (len(mean) - 2)
+    error = np.sqrt(scatter * np.sum(weights * guide**2)) / abs(covariance)
+    return _Line(float(slope), float(intercept), float(error))

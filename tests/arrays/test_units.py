@@ -89,6 +89,16 @@ def test_calibration_finds_the_gain_and_the_offset_less_the_read_variance(random
     assert offset == pytest.approx(200 - 5 * noise**2, abs=0.02 * 5 * peak)
 
 
+@pytest.mark.parametrize(("peak", "noise"), [(1, 0.5), (2, 1), (3, 2)])
+def test_read_noise_does_not_lower_the_gain_of_dim_frames(random, peak, noise):
+    y, x = np.mgrid[:256, :256]
+    scene = peak * (0.15 + np.exp(-((x - 80) ** 2 + (y - 90) ** 2) / 1000) + 0.6 * ((x > 150) & (y > 140)))
+    photons = random.poisson(scene, (32, 256, 256)) + random.normal(0, noise, (32, 256, 256))
+    gain, offset = estimate_calibration(4 * photons + 100)
+    assert gain == pytest.approx(4, rel=0.03)
+    assert (100 - offset) / 4 == pytest.approx(noise**2, rel=0.05)
+
+
 def test_calibration_ignores_saturation(random):
     values = np.minimum(3 * random.poisson(np.linspace(1, 200, 256), (128, 256)) + 50, 500)
     assert estimate_calibration(values).gain == pytest.approx(3, rel=0.1)
