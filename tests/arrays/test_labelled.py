@@ -1,6 +1,9 @@
+"""xarray, astropy and HyperSpy: labels find the axes, and come back with the estimate."""
+
 import inspect
 import subprocess
 import sys
+from itertools import permutations
 
 import dask
 import dask.array as da
@@ -13,6 +16,8 @@ from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spda_torch import denoise, denoise_labelled
+
+KERNELS = np.arange(125.0).reshape(5, 5, 5)  # [energy, y, x], whose shape cannot tell the axes apart
 
 
 @pytest.fixture
@@ -135,11 +140,12 @@ def test_wrong_names_and_coordinates_are_named(xr, labelled_cube):
         ({"channel_axis": 2, "joint_axis": "energy"}, "only one of them"),
         ({"mask": flags.rename(x="column")}, "dimension 'column'"),
         ({"mask": flags[::-1]}, "different coordinates along 'y'"),
+        ({"exposure": np.ones(31)}, "exposure is 1-D"),
         ({"mask": flags[:, :1]}, "different coordinates along 'x'"),
     ]:
         with pytest.raises(ValueError, match=message):
             denoise_labelled(labelled_cube, **options)
-    with pytest.raises(ValueError, match="two, or all 4"):
+    with pytest.raises(ValueError, match="two axes, or all 4"):
         denoise_labelled(labelled_cube.expand_dims(time=5), mask=np.zeros((5, 37, 31), bool))
     with pytest.raises(TypeError, match="one of its variables"):
         denoise_labelled(labelled_cube.to_dataset())
@@ -270,6 +276,35 @@ def test_a_named_joint_axis_and_a_psf_reach_denoise_the_right_way_round(xr, labe
     assert (shape.pop(call["joint_axis"]), shape) == (5, [2, 37, 31])
     assert_array_equal(call["psf"], psf)
     xr.testing.assert_identical(result, data.astype(np.float32))
+
+
+@pytest.mark.parametrize("dims", list(permutations(("energy", "y", "x"))))
+def test_a_psf_for_each_plane_is_matched_by_its_dimensions(xr, labelled_cube, calls, dims):
+    psf = xr.DataArray(KERNELS, dims=("energy", "y", "x")).transpose(*dims)
+    denoise_labelled(labelled_cube, joint_axis="energy", psf=psf)
+    assert_array_equal(calls[0]["psf"], KERNELS)
+
+
+def test_a_psf_for_each_plane_may_be_a_signal_of_images_or_of_spectra(spectra, hs, calls):
+    images = hs.signals.Signal2D(KERNELS)
+    for psf in (images, images.T):
+        denoise_labelled(spectra, joint_axis="Energy", psf=psf)
+        assert_array_equal(calls[-1]["psf"], KERNELS)
+
+
+def test_a_psf_for_each_plane_is_matched_by_its_sky_axes(cube, calls):
+    wcs = sky("FREQ", "RA---TAN", "DEC--TAN")
+    psf = NDData(np.moveaxis(KERNELS, 0, -1), wcs=wcs)
+    denoise_labelled(NDData(cube, wcs=wcs), joint_axis="FREQ", psf=psf)
+    assert_array_equal(calls[0]["psf"], KERNELS)
+
+
+@pytest.mark.parametrize("navigation", [(6,), (6, 6)], ids=["series", "scan"])
+def test_a_map_of_navigation_axes_has_one_value_for_each_image(hs, random, calls, navigation):
+    images = hs.signals.Signal2D(random.poisson(3, (*navigation, 6, 6)))
+    seconds = random.uniform(1, 2, navigation)
+    denoise_labelled(images, exposure=hs.signals.BaseSignal(seconds).T)
+    assert_array_equal(calls[0]["exposure"], seconds[..., None, None], strict=True)
 
 
 def test_the_energy_of_spectra_may_be_the_joint_axis(spectra, cube, hs, calls):

@@ -141,9 +141,12 @@ def _axis_number(axis: Any, names: Sequence[Hashable | None], argument: str) -> 
 
 
 def _transposed(value: Any, order: list[int], name: str) -> Any:
-    """Reorder a map as the counts are, unless it is shaped as one image."""
-    if np.ndim(value) <= 2:
+    """Reorder a map as the counts are, unless it is one number or shaped as one image.
+
+    A map with one axis is refused, as that could be the last axis either of the data or of the image.
+    """
+    if np.ndim(value) == 2 or np.shape(value) in ((), (1,)):
         return value
     if np.ndim(value) != len(order):
-        raise ValueError(f"{name} has {np.ndim(value)} axes: give it the image's two, or all {len(order)}")
+        raise ValueError(f"{name} is {np.ndim(value)}-D: give it the image's two axes, or all {len(order)}")
     return (value if is_dask(value) else as_array(value, name)).transpose(order)

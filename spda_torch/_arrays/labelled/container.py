@@ -32,7 +32,7 @@ class Container(ABC):
 
     @abstractmethod
     def bare_psf(self, psf: Any, image_axes: Sequence[int]) -> Any:
-        """Return the PSF as `denoise` takes it."""
+        """Return the PSF as `denoise` takes it, with the axes that its labels mark as the image last."""
 
     @abstractmethod
     def relabel(self, estimate: Any, exposure: Any, deblurred: bool) -> Any:

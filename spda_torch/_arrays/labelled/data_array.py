@@ -48,7 +48,7 @@ class DataArrayContainer(Container):
         if not is_data_array(psf):
             return psf
         dims = [self.data.dims[axis] for axis in image_axes]
-        return (psf.transpose(*dims) if set(psf.dims) == set(dims) else psf).to_numpy()
+        return (psf.transpose(..., *dims) if set(dims) <= set(psf.dims) else psf).to_numpy()
 
     def relabel(self, estimate: Any, exposure: Any, deblurred: bool) -> Any:
         counts, per = self.data.data, exposure.data if is_data_array(exposure) else exposure

@@ -3,6 +3,8 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
+
 from ..conversion import is_instance
 from .container import Container
 
@@ -44,10 +46,16 @@ class SignalContainer(Container):
             return value.data[(None,) * own.navigation_dimension]  # one spectrum, for every pixel
         if own.signal_dimension == 1 and value.data.ndim == own.navigation_dimension:
             return value.data[..., None]  # one value for each spectrum
+        if its.signal_dimension == 0 and its.navigation_dimension == own.navigation_dimension > 0:
+            return value.data[(..., *[None] * own.signal_dimension)]  # one value for each image
         return value.data
 
     def bare_psf(self, psf: Any, image_axes: Sequence[int]) -> Any:
-        return psf.data if is_signal(psf) else psf
+        if not is_signal(psf):
+            return psf
+        if psf.data.ndim <= 2:
+            return psf.data
+        return np.moveaxis(psf.data, SignalContainer(psf).image_axes(set()), (-2, -1))
 
     def relabel(self, estimate: Any, exposure: Any, deblurred: bool) -> Any:
         result = self.data.deepcopy()

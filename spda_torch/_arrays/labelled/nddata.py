@@ -55,7 +55,8 @@ class NDDataContainer(Container):
         return _bare(value)
 
     def bare_psf(self, psf: Any, image_axes: Sequence[int]) -> Any:
-        return _bare(psf)
+        sky = NDDataContainer(psf).image_axes(set()) if is_nddata(psf) else None
+        return _bare(psf) if sky is None else np.moveaxis(_bare(psf), sky, (-2, -1))
 
     def relabel(self, estimate: Any, exposure: Any, deblurred: bool) -> Any:
         kept = ["mask", "wcs", "meta", "flags", *([] if deblurred else ["psf"])]
