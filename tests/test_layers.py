@@ -1,3 +1,5 @@
+"""Each layer imports only from those before it."""
+
 import ast
 from importlib.util import resolve_name
 from pathlib import Path
@@ -11,14 +13,19 @@ LAYERS = ["_numerics", "_algorithm", "_arrays", "_files", "_cli", "_napari"]
 
 
 def imported(path):
+    """Yield the full name of all that the module at `path` imports."""
     package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            yield from resolve_name("." * node.level + (node.module or ""), package).split(".")
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("depth", range(3), ids=LAYERS[:3])
-def test_a_layer_imports_nothing_from_later_ones(depth):
-    used = {name for path in (PACKAGE / LAYERS[depth]).rglob("*.py") for name in imported(path)}
-    assert "_numerics" in used
-    assert not used & {*LAYERS[depth + 1 :], "baselines", "plots"}
+@pytest.mark.parametrize("layer", LAYERS)
+def test_a_layer_imports_nothing_from_later_ones(layer):
+    names = {name for path in (PACKAGE / layer).rglob("*.py") for name in imported(path)}
+    used = {name.split(".")[1] for name in names if name.startswith("spda_torch.")}
+    assert layer in used  # so its imports were found
+    assert not used & {*LAYERS[LAYERS.index(layer) + 1 :], "baselines", "plots"}

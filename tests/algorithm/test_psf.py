@@ -129,7 +129,7 @@ def test_a_hot_pixel_is_not_sharpened(scene, draw):
     assert error(spoilt, 3 * scene) < 1.2 * error(unblur(counts), 3 * scene)
 
 
-def test_glare_digs_no_moat(draw):
+def test_a_very_bright_stripe_leaves_no_dark_band_beside_it(draw):
     scene = np.where(abs(X - 32) < 5, 5000.0, 1.0)
     estimate = unblur(draw(blurred(scene)), settings=PRESETS["fast"])
     assert error(estimate, scene) < 0.7 * error(blurred(scene), scene)
@@ -157,7 +157,7 @@ def test_a_mask_does_not_ring(scene, draw):
     np.testing.assert_allclose(estimate[18:31, 18:31], 30, rtol=0.2)
 
 
-def test_one_pixel_changes_nothing_and_neither_does_company(scene, draw):
+def test_each_image_of_a_batch_gets_what_its_own_psf_gives_alone(scene, draw):
     counts = draw(blurred(4 * scene) + star(10, 50, 400))
     options = Options(psf=batch(PSF, gaussian(1e-3), COMET))
     together = restore(batch(counts, counts, counts.T), None, QUICK, None, options)[0].numpy()

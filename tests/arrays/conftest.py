@@ -50,12 +50,12 @@ def small_tiles(monkeypatch):
 @pytest.fixture
 def batches(monkeypatch):
     """Record the shape of each batch that the algorithm gets, and whether it has an exposure."""
-    seen = []
+    recorded = []
 
     def restore(photons, exposure, *rest):
         if len(rest) == 3:  # a fitted module passes its recipe too, and learns nothing
-            seen.append((tuple(photons.shape), exposure is not None))
+            recorded.append((tuple(photons.shape), exposure is not None))
         return pipeline.restore(photons, exposure, *rest)
 
     monkeypatch.setattr("spda_torch._arrays.solvers.restore", restore)
-    return seen
+    return recorded

@@ -67,14 +67,14 @@ def test_every_option_is_passed_on(random, cheap, wrap):
 @pytest.mark.parametrize("exposure", [2.0, np.linspace(1, 1.1, 60), np.arange(1, 4).reshape(3, 1, 1)])
 def test_an_exposure_is_broadcast(random, cheap, exposure):
     counts = random.poisson(3, (3, 12, 60))
-    assert_same(
-        denoise(da.from_array(counts), cheap, exposure=exposure), denoise(counts, cheap, exposure=exposure)
-    )
+    lazy = denoise(da.from_array(counts), cheap, exposure=exposure)
+    assert_same(lazy, denoise(counts, cheap, exposure=exposure))
 
 
 def test_graphs_are_named_by_all_that_decides_them(counts, cheap_auto):
     lazy = da.from_array(counts)
     options = [{}, {}, {"seed": 1}, {"gain": 2}, {"preset": "fast"}]
+    options += [{"offset": np.full(counts.shape, level)} for level in (1, 2)]
     options += [{"dictionary": np.eye(4)[None] * level} for level in (1, 2)]
     names = [denoise(lazy, **{"preset": cheap_auto, **each}).name for each in options]
     assert names[0] == names[1]

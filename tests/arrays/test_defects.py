@@ -17,9 +17,8 @@ from spda_torch._arrays.tiles import cover
 from spda_torch._arrays.units import Units
 
 Y, X = np.mgrid[:128, :128]
-BLOBS = (
-    0.15 + np.exp(-((X - 40) ** 2 + (Y - 45) ** 2) / 250) + 0.6 * ((abs(X - 90) < 17) & (abs(Y - 90) < 19))
-)
+SPOT, SQUARE = np.exp(-((X - 40) ** 2 + (Y - 45) ** 2) / 250), (abs(X - 90) < 17) & (abs(Y - 90) < 19)
+BLOBS = 0.15 + SPOT + 0.6 * SQUARE
 HOLES = {
     "one pixel": (X == 70) & (Y == 9),
     "a column": X == 0,
@@ -57,12 +56,8 @@ def through(request, cheap):
 @pytest.mark.parametrize("hole", HOLES)
 @pytest.mark.parametrize("peak", [0.1, 3, 300, 1e5])
 def test_exactly_the_dead_pixels_are_found(random, hole, peak):
-    for gain, offset, noise, value in [
-        (2.17, 100, 2, 0),
-        (30, 100, 3, 0),
-        (0.5, 500, 15, 3),
-        (2, -2, 2, -9999),
-    ]:
+    cameras = [(2.17, 100, 2, 0), (30, 100, 3, 0), (0.5, 500, 15, 3), (2, -2, 2, -9999)]
+    for gain, offset, noise, value in cameras:
         if value < 0 and peak > 300:  # whose own noise is as large
             continue
         values = np.where(HOLES[hole], value, frame(random, peak, gain, offset, noise))
@@ -77,20 +72,14 @@ def test_dead_pixels_are_found_under_maps_and_above_zero(random):
 
 
 @pytest.mark.parametrize("peak", [0, 0.1, 3, 30, 1e4])
-def test_read_noise_is_never_taken_for_dead_pixels(random, peak):
-    cameras = [
-        (2.17, 100, 2),
-        (0.2, 100, 0.3),
-        (0.5, 100, 30),
-        (1, 10, 10),
-        (1, 0.03, 0),
-        (4, -9, 6),
-        (1, 5, 3),
-    ]
-    for gain, offset, noise in cameras:
-        values = frame(random, peak, gain, offset, noise)
-        for image in (values, values[:1], values[:5, :5], values.clip(min(offset, 0))):
-            assert not dead_pixels(*readings(image, gain=gain, offset=offset)).any()
+@pytest.mark.parametrize(
+    ("gain", "offset", "noise"),
+    [(2.17, 100, 2), (0.2, 100, 0.3), (0.5, 100, 30), (1, 10, 10), (1, 0.03, 0), (4, -9, 6), (1, 5, 3)],
+)
+def test_read_noise_is_never_taken_for_dead_pixels(random, peak, gain, offset, noise):
+    values = frame(random, peak, gain, offset, noise)
+    for image in (values, values[:1], values[:5, :5], values.clip(min(offset, 0))):
+        assert not dead_pixels(*readings(image, gain=gain, offset=offset)).any()
 
 
 def test_a_noisier_part_of_the_sensor_is_not_dead_but_half_a_cell_of_padding_is(random):
@@ -132,10 +121,13 @@ def test_calibration_finds_padding_within_the_noise_of_a_bright_scene(random, ga
     assert found == estimate_calibration(np.where(HOLES["a border"], np.nan, values))
 
 
-def test_calibration_leaves_out_flags_and_keeps_a_counters_black_areas(random):
+def test_calibration_leaves_out_flags(random):
     values = frame(random, 20)
     flagged = np.where(X // 9 == 3, 2**32 - 1, values).astype(np.uint32)
     assert estimate_calibration(flagged) == estimate_calibration(np.where(X // 9 == 3, np.nan, values))
+
+
+def test_calibration_keeps_the_black_areas_of_a_photon_counter(random):
     gain, offset = estimate_calibration(random.poisson(200.0 * (X > 40) * (1 + (Y > 60))))
     assert (gain, offset) == (pytest.approx(1, rel=0.1), pytest.approx(0, abs=2))
 
@@ -182,22 +174,31 @@ def test_a_step_is_reported_under_a_gain_that_is_too_low(random):
     assert "gain=16 " in doubts(16 * random.poisson(0.01 * BLOBS) + 100, gain=2, offset=100)[0]
 
 
-def test_the_frames_of_a_sparse_stack_bear_witness_together(random):
+def test_a_step_is_found_in_a_stack_of_frames_too_sparse_to_show_it_alone(random):
     stack = 16 * random.poisson(0.004, (30, 16, 16))
     assert not any(doubts(image) for image in stack)
     assert "multiples of 16" in doubts(stack)[0]
+
+
+def test_a_step_in_one_frame_of_a_stack_is_found(random):
     assert "multiples of 16" in doubts(np.stack([16 * random.poisson(BLOBS), random.poisson(BLOBS)]))[0]
 
 
-def test_honest_counts_have_no_step_and_no_flag(random):
+def test_images_of_few_distinct_counts_have_no_step(random):
     few, bright = np.zeros((2, 32, 32), np.uint8)
     few[random.integers(32, size=6), random.integers(32, size=6)] = 2
     bright[9, 9] = bright[20, 3] = 120
     for counts in (few, bright, random.random(X.shape) < 0.3, np.full((9, 9), 6), 2 + 6 * (X > 50)):
         assert doubts(counts) == []
-    assert doubts(random.poisson(220 * BLOBS).clip(0, 255).astype(np.uint8)) == []
-    assert doubts(random.poisson(3e8 * BLOBS).astype(np.float32)) == []
     assert doubts(random.poisson(2, (500, 3, 5))) == []
+
+
+def test_counts_that_fill_a_byte_hold_no_flag(random):
+    assert doubts(random.poisson(220 * BLOBS).clip(0, 255).astype(np.uint8)) == []
+
+
+def test_rounding_by_a_dtype_a_file_or_a_camera_is_no_step(random):
+    assert doubts(random.poisson(3e8 * BLOBS).astype(np.float32)) == []
     for peak in (1, 100):  # flat-fielded, then rounded by a file or a cast
         corrected = random.poisson(peak * BLOBS) * random.uniform(0.9, 1.1, X.shape)
         assert doubts(corrected.round(1)) == doubts(corrected.astype("f4").astype("f8")) == []

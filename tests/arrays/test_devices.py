@@ -39,7 +39,7 @@ def test_no_tensor_is_made_on_the_default_device(counts, preset, masked):
     assert torch.equal(estimate, expected)
 
 
-def test_nor_when_training_fitting_or_following_a_fit(counts):
+def test_training_and_fitting_make_no_tensor_on_the_default_device(counts):
     def work():
         atoms = spda_torch.train_dictionary([counts], patch_size=6, device="cpu")
         return SPDA("fast", dictionary=atoms).fit(counts)(torch.from_numpy(counts))
@@ -73,7 +73,7 @@ def test_global_state_is_left_as_found(counts, tf32):
 
 
 def test_tf32_stays_off_until_the_last_thread_is_done_even_if_it_fails(counts, tf32):
-    inside, first_done, seen = threading.Barrier(2, timeout=60), threading.Event(), []
+    inside, first_done, modes = threading.Barrier(2, timeout=60), threading.Event(), []
 
     def quick(photons, exposure, options):
         inside.wait()
@@ -82,7 +82,7 @@ def test_tf32_stays_off_until_the_last_thread_is_done_even_if_it_fails(counts, t
     def slow(photons, exposure, options):
         inside.wait()
         first_done.wait(60)
-        seen.append((torch.backends.cuda.matmul.allow_tf32, torch.is_grad_enabled()))
+        modes.append((torch.backends.cuda.matmul.allow_tf32, torch.is_grad_enabled()))
         raise KeyError
 
     with ThreadPoolExecutor(2) as pool:
@@ -90,7 +90,7 @@ def test_tf32_stays_off_until_the_last_thread_is_done_even_if_it_fails(counts, t
         first.result()
         first_done.set()
         assert isinstance(second.exception(), KeyError)
-    assert seen == [(False, False)]
+    assert modes == [(False, False)]
     assert torch.get_float32_matmul_precision() == "medium"
 
 
@@ -125,10 +125,8 @@ def test_cuda_is_repeatable_and_as_good_as_the_cpu(counts, scene, preset):
     estimate = denoise(tensor, preset)
     assert estimate.device == tensor.device
     assert torch.equal(estimate, denoise(tensor, preset))
-    errors = [
-        np.mean((e - scene) ** 2) for e in (estimate.cpu().numpy(), denoise(counts, preset, device="cpu"))
-    ]
-    assert errors[0] == pytest.approx(errors[1], rel=0.2)
+    on_gpu, on_cpu = estimate.cpu().numpy(), denoise(counts, preset, device="cpu")
+    assert np.mean((on_gpu - scene) ** 2) == pytest.approx(np.mean((on_cpu - scene) ** 2), rel=0.2)
 
 
 @needs_cuda

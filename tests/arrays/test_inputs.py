@@ -12,9 +12,12 @@ import spda_torch
 from spda_torch import denoise
 
 
-def test_importing_loads_no_torch_and_every_public_name_exists():
+def test_importing_loads_no_torch():
     script = "import sys, spda_torch; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def test_every_public_name_exists_and_no_other():
     assert [name for name in dir(spda_torch) if name in spda_torch.__all__] == sorted(spda_torch._HOMES)
     assert all(getattr(spda_torch, name) for name in spda_torch.__all__)
     assert not hasattr(spda_torch, "denoize")
@@ -111,12 +114,17 @@ def test_degenerate_images_give_finite_non_negative_results(random, preset):
     single = np.zeros((23, 21))
     single[11, 9] = 1
     bright = random.poisson(np.where(np.arange(21) > 9, 1e6, 3), (23, 21))
-    estimates = denoise(np.stack([single * 0, single * 0 + 7, single, single * 1e6, bright]), preset)
+    empty, constant = np.zeros(single.shape), np.full(single.shape, 7)
+    estimates = denoise(np.stack([empty, constant, single, single * 1e6, bright]), preset)
     assert np.isfinite(estimates).all()
     assert estimates.min() >= 0
     assert estimates[0].max() < 1e-6
     assert_allclose(estimates[1], 7, rtol=1e-3)
     assert estimates[4].mean() == pytest.approx(bright.mean(), rel=0.02)
+
+
+@pytest.mark.parametrize("preset", list(spda_torch.PRESETS))
+def test_an_image_smaller_than_a_patch_keeps_its_level(preset):
     for shape in [(1, 1), (1, 9), (9, 1), (3, 5)]:
         assert_allclose(denoise(np.full(shape, 4), preset), np.full(shape, 4), rtol=1e-3)
 

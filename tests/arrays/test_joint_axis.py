@@ -26,11 +26,11 @@ def small_cubes(monkeypatch):
 
 @pytest.fixture
 def cubes(monkeypatch, small_cubes):
-    """Stand in for the algorithm with a mean over 3x3x3 voxels that keeps each plane's flux, and record."""
-    seen = []
+    """Record the algorithm's calls, and replace it by a mean over 3x3x3 voxels that keeps planes' fluxes."""
+    recorded = []
 
     def restore_jointly(photons, exposure, settings, atoms, options, recipe=None):
-        seen.append((photons, exposure, options, recipe))
+        recorded.append((photons, exposure, options, recipe))
         counts = photons.double().numpy()
         exposed = np.ones_like(counts) if exposure is None else exposure.double().numpy()
         rate = uniform_filter(counts, 3) / np.maximum(uniform_filter(exposed, 3), 1e-9)
@@ -43,7 +43,7 @@ def cubes(monkeypatch, small_cubes):
         return torch.from_numpy(estimate).float(), fits, Recipe({"planes": torch.tensor(len(photons))})
 
     monkeypatch.setattr("spda_torch._arrays.solvers.restore_jointly", restore_jointly)
-    return seen
+    return recorded
 
 
 def movie(planes, height, width):

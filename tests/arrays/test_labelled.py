@@ -74,10 +74,8 @@ try:
 except TypeError as error:
     print(error, {"xarray", "astropy", "hyperspy", "dask", "pint"} & set(sys.modules))
 """
-    printed = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True, check=True
-    ).stdout
-    assert printed.endswith("to denoise set()\n")
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
+    assert done.stdout.endswith("to denoise set()\n")
 
 
 @pytest.mark.parametrize("axis", [None, "energy", "Energy", -1])
@@ -93,7 +91,7 @@ def test_denoise_still_returns_a_bare_array(labelled_cube, cheap):
     assert type(denoise(labelled_cube[..., 0], cheap)) is np.ndarray
 
 
-def test_without_telling_names_the_last_two_axes_are_the_image(xr, cube, cheap):
+def test_without_y_and_x_the_last_two_axes_are_the_image(xr, cube, cheap):
     assert_array_equal(denoise_labelled(xr.DataArray(cube.T), cheap), denoise(cube.T, cheap))
     with pytest.raises(ValueError, match="channels last"):
         denoise_labelled(xr.DataArray(cube[..., :3]), cheap)
@@ -193,9 +191,8 @@ def test_a_ccd_frame_goes_from_file_to_file_in_the_right_units(counts, cheap, tm
 @pytest.mark.parametrize("axis", [None, "freq"])
 def test_the_sky_axes_of_a_cube_are_its_image(cube, cheap, axis):
     data = NDData(cube, wcs=sky("FREQ", "RA---TAN", "DEC--TAN"))
-    assert_array_equal(
-        denoise_labelled(data, cheap, channel_axis=axis).data, denoise(cube, cheap, channel_axis=2)
-    )
+    result = denoise_labelled(data, cheap, channel_axis=axis)
+    assert_array_equal(result.data, denoise(cube, cheap, channel_axis=2))
 
 
 def test_lazy_nddata_stays_lazy(counts, hole, cheap):
@@ -256,14 +253,14 @@ def test_a_signal_is_not_denoised_across_space_and_energy_by_mistake(spectra):
 @pytest.fixture
 def calls(monkeypatch):
     """Record the calls of `denoise`, and return the counts unchanged, so that each axis can be traced."""
-    seen = []
+    recorded = []
 
     def identity(counts, preset, **options):
-        seen.append({"counts": counts, **options})
+        recorded.append({"counts": counts, **options})
         return counts.astype(np.float32)
 
     monkeypatch.setattr("spda_torch._arrays.labelled.api.denoise", identity)
-    return seen
+    return recorded
 
 
 @pytest.mark.parametrize("dims", [("y", "x", "energy", "time"), ("energy", "y", "time", "x")])

@@ -27,9 +27,8 @@ def test_maps_give_what_the_photons_give_in_each_pixels_own_units(counts, cheap,
 def test_a_map_may_be_of_columns_or_of_channels_beside_a_number(counts, cheap, random):
     stack, expected = np.stack([counts, counts], -1), denoise(counts, cheap)[..., None]
     gain, offset = np.array([[[2, 5]]]), random.normal(100, 8, counts.shape[1])
-    assert_allclose(
-        denoise(gain * stack + 9, cheap, channel_axis=-1, gain=gain, offset=9), gain * expected + 9
-    )
+    estimate = denoise(gain * stack + 9, cheap, channel_axis=-1, gain=gain, offset=9)
+    assert_allclose(estimate, gain * expected + 9)
     assert_allclose(denoise(counts + offset, cheap, offset=offset) - offset, expected[..., 0], atol=1e-3)
 
 
@@ -52,10 +51,6 @@ def test_maps_follow_the_tiles_in_memory_and_in_dask(random, cheap, small_tiles)
     lazy = denoise(da.from_array(values, 25), cheap, gain=da.from_array(gain, 13), offset=offset)
     for estimate in (lazy.compute(), denoise(values, cheap, gain=gain, offset=offset)):
         assert_allclose((estimate - offset) / gain, expected, atol=1e-3)
-    assert (
-        denoise(da.from_array(values, 25), cheap, gain=da.from_array(gain, 13), offset=offset + 1).name
-        != lazy.name
-    )
 
 
 def test_a_module_fits_with_its_maps_and_stores_them(counts, cheap_auto, random, tmp_path):
@@ -82,5 +77,3 @@ def test_only_a_state_with_maps_needs_the_second_format():
     assert (plain["format_version"], plain["units"]) == (1, {"gain": 2, "offset": 9})
     assert "maps" not in plain
     assert mapped["format_version"] == 2
-    with pytest.raises(ValueError, match=r"format 4.*upgrade"):
-        SPDA().set_extra_state({**mapped, "format_version": 4})

@@ -29,13 +29,14 @@ def test_all_ways_of_marking_a_pixel_agree(counts, random, cheap):
 
 @pytest.mark.parametrize("preset", ["fast", BINNED])
 def test_holes_are_filled_and_do_not_darken_their_neighbours(random, preset):
-    counts = random.poisson(20, (48, 48)).astype(float)
+    scene = np.linspace(10, 30, 48)[:, None] * np.ones(48)
+    counts = random.poisson(scene).astype(float)
     counts[12:36, 12:36] = counts[:, 40] = np.nan
-    estimate = denoise(counts, preset)
-    around = estimate[10:38, 10:38][~np.isnan(counts[10:38, 10:38])]
-    assert around.mean() == pytest.approx(20, rel=0.03)
-    assert_allclose(estimate[~np.isnan(counts)], 20, rtol=0.15)
-    assert estimate[12:36, 12:36].mean() == pytest.approx(20, rel=0.05)
+    ratio = denoise(counts, preset) / scene
+    around = ratio[10:38, 10:38][~np.isnan(counts[10:38, 10:38])]
+    assert around.mean() == pytest.approx(1, rel=0.03)
+    assert_allclose(ratio[~np.isnan(counts)], 1, rtol=0.15)
+    assert ratio[12:36, 12:36].mean() == pytest.approx(1, rel=0.05)
 
 
 @pytest.mark.parametrize("preset", ["fast", BINNED])

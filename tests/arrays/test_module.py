@@ -37,8 +37,11 @@ def test_it_gives_what_denoise_gives_and_ignores_a_second_argument(batch, cheap_
     expected = denoise(values, cheap_auto, gain=2, offset=10, seed=3, mask=mask, device="cpu")
     for sigma in (None, 0.1, torch.tensor([25.0, 50.0])):
         assert torch.equal(layer(values, sigma, mask=mask), expected)
+
+
+def test_it_takes_only_tensors(counts):
     with pytest.raises(TypeError, match="takes a tensor"):
-        layer(values.numpy())
+        SPDA()(counts)
 
 
 def test_a_network_behind_it_trains_and_no_gradient_passes(batch, cheap):
@@ -117,10 +120,10 @@ def test_an_unfitted_state_holds_the_dictionary_and_undoes_a_fit(batch, fitted, 
 
 def test_a_state_that_cannot_be_read_is_refused_and_loses_nothing(fitted):
     later, unknown = SPDA().state_dict(), SPDA().state_dict()
-    later["_extra_state"]["format_version"] += 1
+    later["_extra_state"]["format_version"] = 4
     unknown["_extra_state"]["settings"]["values"]["novelty"] = 1
-    for state in (later, unknown):
-        with pytest.raises(ValueError, match="upgrade"):
+    for state, message in [(later, "format 4.*upgrade"), (unknown, "novelty.*upgrade")]:
+        with pytest.raises(ValueError, match=message):
             fitted.load_state_dict(state)
     assert fitted.fitted
 
@@ -139,6 +142,6 @@ def test_half_precision_does_not_overflow_silently(cheap):
 
 
 def test_fitting_needs_photons():
-    for images in ([], torch.zeros(1, 1, 9, 9)):
-        with pytest.raises(ValueError, match="pass"):
+    for images, message in [([], "images is empty"), (torch.zeros(1, 1, 9, 9), "no photons")]:
+        with pytest.raises(ValueError, match=message):
             SPDA().fit(images)

@@ -112,7 +112,7 @@ def test_tiles_keep_the_flux_that_the_detector_saw_and_dask_agrees(random, two_t
     assert_allclose(lazy.compute(scheduler="sync"), estimate, rtol=1e-4, atol=1e-5)
 
 
-def test_a_module_keeps_its_psf_in_a_format_that_older_releases_refuse(counts, cheap_auto):
+def test_a_module_uses_and_stores_its_psf(counts, cheap_auto):
     psf, counts = 3 * gaussian(6, 1), torch.from_numpy(counts)
     layer, fresh = SPDA(cheap_auto, psf=psf), SPDA()
     assert_array_equal(layer(counts), denoise(counts, cheap_auto, psf=psf))
@@ -120,5 +120,8 @@ def test_a_module_keeps_its_psf_in_a_format_that_older_releases_refuse(counts, c
     fresh.load_state_dict(layer.state_dict())
     for copy in (fresh, pickle.loads(pickle.dumps(layer))):
         assert_array_equal(copy(counts), layer(counts))
-    layers = [SPDA(psf=[[1]]), SPDA(gain=np.ones((2, 2))), layer, SPDA(joint_axis=1)]
+
+
+def test_a_state_is_written_in_the_oldest_format_that_holds_it():
+    layers = [SPDA(psf=[[1]]), SPDA(gain=np.ones((2, 2))), SPDA(psf=gaussian(6, 1)), SPDA(joint_axis=1)]
     assert [each.get_extra_state()["format_version"] for each in layers] == [1, 2, 3, 3]

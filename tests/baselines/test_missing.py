@@ -22,7 +22,8 @@ HOLES = {
 TOTAL_VARIATION = partial(baselines.with_anscombe, partial(denoise_tv_chambolle, weight=1.0))
 
 
-def check(system, peak, holes):
+def assert_holes_do_no_harm(system, peak, holes):
+    """Check that observed pixels lose little accuracy, and that each fill lies within its rim."""
     clean = peak * PICTURE
     counts = np.random.default_rng(0).poisson(clean)
     whole = system(counts)
@@ -40,12 +41,13 @@ def check(system, peak, holes):
 @pytest.mark.parametrize("binned", [False, True])
 @pytest.mark.parametrize("peak", [1, 30, 1e6])
 def test_holes_lie_within_their_rims_and_spare_the_observed_pixels(peak, binned):
-    check(partial(TOTAL_VARIATION, binned=binned), peak, HOLES.values())
+    assert_holes_do_no_harm(partial(TOTAL_VARIATION, binned=binned), peak, HOLES.values())
 
 
 @pytest.mark.parametrize(("name", "peak"), [("Ans+G", 4), ("NLPCA", 300), ("NLSPCA", 4)])
-def test_so_they_do_in_the_named_systems(name, peak):
-    check(partial(baselines.run, name, binned=name == "Ans+G"), peak, [HOLES["gap"] | HOLES["round field"]])
+def test_holes_do_no_harm_in_the_named_systems(name, peak):
+    system = partial(baselines.run, name, binned=name == "Ans+G")
+    assert_holes_do_no_harm(system, peak, [HOLES["gap"] | HOLES["round field"]])
 
 
 def test_each_image_of_a_stack_has_its_own_holes(counts):

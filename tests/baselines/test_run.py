@@ -6,12 +6,12 @@ import spda_torch
 from spda_torch import baselines
 from spda_torch.baselines._setups import log_dct_atoms, setup
 
-OWN = [name for name in baselines.NAMES if not name.startswith("BM3D")]
-APART = ["Ans+G", "NLPCA", "NLSPCA"]
+WITHOUT_EXTRAS = [name for name in baselines.NAMES if not name.startswith("BM3D")]
+WITH_OWN_SOLVERS = ["Ans+G", "NLPCA", "NLSPCA"]
 
 
 @pytest.mark.parametrize("binned", [False, True])
-@pytest.mark.parametrize("name", OWN)
+@pytest.mark.parametrize("name", WITHOUT_EXTRAS)
 def test_every_system_beats_the_counts_and_the_flat_image(name, binned, clean, counts):
     estimate = baselines.run(name, counts, binned=binned, peak=4)
     assert np.mean((estimate - clean) ** 2) < 0.6 * min(clean.var(), np.mean((counts - clean) ** 2))
@@ -46,7 +46,7 @@ def test_log_dct_atoms_are_finite_where_the_dct_is_zero():
     torch.testing.assert_close(atoms.exp().square().sum((1, 2)), torch.ones(400), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("name", APART)
+@pytest.mark.parametrize("name", WITH_OWN_SOLVERS)
 def test_a_stack_of_tensors_is_denoised_image_by_image_on_its_own_device(name, counts):
     stack = torch.from_numpy(np.stack([counts, counts[::-1]]))
     alone = baselines.run(name, stack[1].numpy(), binned=True, device="cpu")
@@ -64,7 +64,7 @@ def test_the_seed_and_the_penalty_matter(counts):
 @pytest.mark.filterwarnings("ignore::spda_torch.DataWarning")
 @pytest.mark.parametrize("level", [0, 1e6])
 @pytest.mark.parametrize("shape", [(3, 5), (24, 23)])
-@pytest.mark.parametrize("name", APART)
+@pytest.mark.parametrize("name", WITH_OWN_SOLVERS)
 def test_flat_images_stay_flat(name, shape, level):
     np.testing.assert_allclose(baselines.run(name, np.full(shape, level)), level, rtol=1e-3, atol=1e-3)
 

@@ -66,14 +66,14 @@ def notices():
 @pytest.fixture
 def calls(monkeypatch):
     """Record the calls of `denoise`, and return the counts unchanged, so that each pixel can be traced."""
-    seen = []
+    recorded = []
 
     def identity(counts, **options):
-        seen.append({"counts": counts, **options})
+        recorded.append({"counts": counts, **options})
         return np.ma.filled(counts.astype(np.float32), -1)
 
     monkeypatch.setattr(spda_torch, "denoise", identity)
-    return seen
+    return recorded
 
 
 @pytest.fixture
@@ -156,7 +156,7 @@ def test_the_result_is_that_of_denoise_and_lies_on_its_input(viewer, widget):
     assert (widget.image.currentText(), widget.progress.value()) == ("cells", 100)
 
 
-def test_the_viewer_lives_during_the_work_and_cancel_stops_it(viewer, widget, gate):
+def test_the_viewer_responds_during_the_work_and_cancel_stops_it(viewer, widget, gate):
     viewer.add_image(STACK)
     click(widget.run_button)
     wait_until(lambda: gate.thread and widget.progress.value() > 0)
@@ -197,9 +197,8 @@ def test_a_trial_is_what_is_in_view_and_lies_on_it(viewer, widget, calls, kind):
     if kind == "turned":
         place |= {"rotate": 25, "affine": np.array([[2, 0, 9], [0, 1, 4], [0, 0, 1]])}
     lazy = da.from_array(data, 100)
-    image = viewer.add_image(
-        [lazy, lazy[:, ::2, ::2]] if kind == "multiscale" else data, name="cells", **place
-    )
+    levels = [lazy, lazy[:, ::2, ::2]] if kind == "multiscale" else data
+    image = viewer.add_image(levels, name="cells", **place)
     viewer.add_labels((data[0] % 7 == 0).astype(np.uint8), name="dead")
     choose(widget.mask_layer, "dead")
     centre = image.data_to_world((2, 200, 100))

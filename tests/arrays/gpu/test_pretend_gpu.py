@@ -12,12 +12,14 @@ from spda_torch import PRESETS, SPDA, Settings, baselines, denoise, denoise_deta
 from spda_torch._algorithm import pipeline
 
 SIDE = 24
-COUNTS, FAINT = (
-    np.random.default_rng(0).poisson(peak * (0.1 + np.tri(SIDE))).astype("f4") for peak in (8, 0.2)
-)
+SCENE = 0.1 + np.tri(SIDE)
+COUNTS, FAINT = (np.random.default_rng(0).poisson(peak * SCENE).astype("f4") for peak in (8, 0.2))
 COUNTS[6, 17] = 300  # a compact source
 GAPS = {"mask": np.eye(SIDE, dtype=bool), "exposure": np.linspace(0.5, 1.5, SIDE) * np.ones((SIDE, 1))}
 MAPS = {"gain": 1 + GAPS["exposure"], "offset": 100 * GAPS["exposure"].T}
+GLARING = COUNTS + 1e4 * (COUNTS == 300) + 1e4 * (GAPS["exposure"] > 1.4).astype("f4")
+FRAME = COUNTS * MAPS["gain"] + MAPS["offset"]
+WITH_HOLES = np.where(GAPS["mask"], np.nan, COUNTS)
 CUBE = np.random.default_rng(0).poisson(0.3 + 3 * np.tri(SIDE), (3, SIDE, SIDE)).astype("f4")
 KERNELS = np.stack([np.outer([1, peak, 1], [1, peak, 2]) for peak in (2, 4, 8)])
 PSF = 1 / (1 + np.hypot(*np.mgrid[-14:15, -14:15]) ** 2) ** 2
@@ -34,31 +36,28 @@ def with_tensors(preset, device, counts=COUNTS, **arrays):
     return denoise(on(device, counts), preset, **{name: on(device, array) for name, array in arrays.items()})
 
 
+def fitted_on_a_cube(device):
+    layer, cube = SPDA("fast", joint_axis=0, psf=on(device, KERNELS), device=device), on(device, CUBE)
+    return layer.fit(cube)(cube)
+
+
 # Each takes a device, and returns an array or a tensor on that device.
 CASES = {
     "auto, faint and bright": lambda d: with_tensors("auto", d, np.stack([FAINT, COUNTS]), **GAPS),
     "fast, with a dictionary": lambda d: denoise(COUNTS, "fast", dictionary=on(d, ATOMS), device=d),
     "paper": lambda d: with_tensors(replace(PRESETS["paper"], rounds=2, iterations=1, passes=1), d),
-    "glare and a spike": lambda d: with_tensors(
-        "fast", d, COUNTS + 1e4 * (COUNTS == 300) + 1e4 * (GAPS["exposure"] > 1.4).astype("f4")
-    ),
+    "glare and a spike": lambda d: with_tensors("fast", d, GLARING),
     "a PSF and a star": lambda d: with_tensors("auto", d, COUNTS + STAR, psf=PSF, **GAPS),
     "paper-binned": lambda d: with_tensors("paper-binned", d, **GAPS),
-    "maps of gain and offset": lambda d: with_tensors(
-        SMALL, d, COUNTS * MAPS["gain"] + MAPS["offset"], **MAPS
-    ),
+    "maps of gain and offset": lambda d: with_tensors(SMALL, d, FRAME, **MAPS),
     "joint axis": lambda d: denoise(on(d, CUBE), "fast", joint_axis=0, **GAPS),
-    "joint axis, fitted, with a PSF for each plane": lambda d: SPDA(
-        "fast", joint_axis=0, psf=on(d, KERNELS), device=d
-    ).fit(on(d, CUBE))(on(d, CUBE)),
+    "joint axis, fitted, with a PSF for each plane": fitted_on_a_cube,
     "history": lambda d: denoise_detailed(COUNTS, SMALL, history=True, device=d).estimate,
     "dask": lambda d: denoise(da.from_array(COUNTS), SMALL, device=d).compute(scheduler="sync"),
     "train_dictionary": lambda d: train_dictionary([on(d, COUNTS[:12, :12])], patch_size=4, device=d),
     "fitted fast": lambda d: SPDA("fast").to(d).fit(on(d, COUNTS))(on(d, COUNTS), **GAPS),
     "fitted settings": lambda d: SPDA(SMALL, device=d).fit(COUNTS)(on(d, COUNTS), **GAPS),
-    "NLSPCA, with holes": lambda d: baselines.run(
-        "NLSPCA", on(d, np.where(GAPS["mask"], np.nan, COUNTS)), binned=True
-    ),
+    "NLSPCA, with holes": lambda d: baselines.run("NLSPCA", on(d, WITH_HOLES), binned=True),
     "Ans+G": lambda d: baselines.run("Ans+G", on(d, COUNTS), binned=True),
 }
 
