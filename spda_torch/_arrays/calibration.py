@@ -159,7 +159,8 @@ def _fit_smooth_cells(cells: Cells) -> _Line | None:
     levels, noise = (np.array([np.median(values[part]) for part in bins]) for values in (mean, variance))
     if not noise.any() or np.ptp(levels) == 0:
         return None
-    line = _Line(*siegelslopes(noise, levels), error=math.inf)
+    slope, intercept = siegelslopes(noise, levels)
+    line = _Line(slope, intercept, error=math.inf)
     floor = _LEAST_VARIANCE * np.median(variance[variance > 0])
     # The neighbours tell a cell's brightness without sharing its noise, unless they are plainly unlike it.
     leeway = _SAME_LEVEL * np.sqrt(variance / _CELL_SAMPLES)

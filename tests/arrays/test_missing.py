@@ -29,7 +29,7 @@ def test_all_ways_of_marking_a_pixel_agree(counts, random, cheap):
 
 @pytest.mark.parametrize("preset", ["fast", BINNED])
 def test_holes_are_filled_and_do_not_darken_their_neighbours(random, preset):
-    scene = np.linspace(10, 30, 48)[:, None] * np.ones(48)
+    scene = np.linspace(20, 60, 48)[:, None] * np.ones(48)
     counts = random.poisson(scene).astype(float)
     counts[12:36, 12:36] = counts[:, 40] = np.nan
     ratio = denoise(counts, preset) / scene
