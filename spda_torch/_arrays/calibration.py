@@ -15,7 +15,7 @@ from .tiles import cover
 from .warning import warn
 
 _TILE_SIDE = 256
-_MOST_PIXELS = 2**22
+_MOST_PIXELS = 2**22  # read at most, in random tiles
 _LEAST_CELLS = 16
 _AGREEMENT = 0.2  # relative; texture moves an estimate by about half of this
 _DEAD_PHOTONS = 4  # below the offset, which is itself only an estimate
@@ -25,8 +25,8 @@ _LEAST_SIGNIFICANCE = 5  # standard errors of the gain
 _SAME_LEVEL = 3  # standard errors of a cell's mean, within which its neighbours may be as bright
 _REWEIGHTINGS = 8
 _LEAST_VARIANCE = 0.05  # of the typical one, so that black cells do not decide alone
-# The variance at a spacing of two pixels, over that at one, which marks detail in a cell and in the median.
-_DETAIL, _TEXTURE = 2, 1.5
+_DETAIL = 2  # a cell whose coarse variance is so many times the expected one holds detail
+_TEXTURE = 1.5  # coarse / fine variance, above which even the median smooth cell is texture
 _DETAIL_PENALTY = 2  # on cells amid detail; with more, a bright photograph leaves too few to go on
 _REMEDY = "pass images with smooth areas both dark and bright, or use the detector's own calibration"
 

@@ -15,10 +15,8 @@ MOST_EXCESS, MOST_SHORTFALL = 3, 4
 _NEIGHBOURS = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
 _REWEIGHTINGS = 3
 _LEAST_LIT_CELLS = 12
-_BRIGHT_PHOTONS, _BRIGHT_DISPERSIONS = (
-    4000,
-    25,
-)  # above both, a faint grain in the scene would look like noise
+# In an image brighter than both of these, a faint grain in the scene would look like noise.
+_BRIGHT_PHOTONS, _BRIGHT_DISPERSIONS = 4000, 25
 _WHITE = (0.75, 1.25)  # the variance at a spacing of two pixels, over that at one
 _CHANCE_SCATTER = (1.25, 2)  # the median of the cells' dispersions, over their lowest tenth
 
@@ -71,9 +69,8 @@ def read_variance(photons: Plane, exposure: Plane) -> float:
     if not len(mean):
         return float(np.mean(photons[photons < 0] ** 2))
     excess = float(np.median((variance - mean)[mean <= np.quantile(mean, 0.25)]))
-    for _ in range(
-        _REWEIGHTINGS
-    ):  # dark cells tell the most; those full of detail, or saturated, tell nothing
+    # Dark cells tell the most. Those full of detail, or saturated, tell nothing.
+    for _ in range(_REWEIGHTINGS):
         expected = np.maximum(mean + excess, max(excess / 2, 1e-3))
         plausible = (variance < MOST_EXCESS * expected) & (variance > mean / MOST_SHORTFALL)
         weights = np.where(plausible, 1, 1e-9) / np.maximum(expected, variance / MOST_EXCESS) ** 2
