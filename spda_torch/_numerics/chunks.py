@@ -1,6 +1,6 @@
 """Splitting a batch into pieces that suit the device, and summing pieces reproducibly."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
@@ -27,6 +27,11 @@ def chunks(count: int, elements_each: int) -> Iterator[slice]:
     pieces = -(-count // max(1, _elements.get() // max(1, elements_each)))
     for piece in range(pieces):
         yield slice(count * piece // pieces, count * (piece + 1) // pieces)
+
+
+def joined(parts: Sequence[Tensor]) -> Tensor:
+    """Put the results of chunks together, without copying a lone one."""
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def product(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:

@@ -80,9 +80,8 @@ class Quadratic:
         for code, scale, _ in self._pieces:
             sums = product(scale, _weights(code, moved, self._observed.exposure(code.members)))
             accumulate(mass, self._observed.owner_of(code.members), sums[:, 0].double())
-        return mass[:, None].to(step.dtype) + _dot(
-            step, self.penalty * (dictionary + step / 2) - self.counted
-        )
+        slope = self.penalty * (dictionary + step / 2) - self.counted
+        return mass[:, None].to(step.dtype) + _dot(step, slope)
 
 
 def _weights(code: Code, dictionary: Tensor, exposure: Tensor | None) -> Tensor:

@@ -3,6 +3,12 @@
 import torch
 from torch import Tensor
 
+from .chunks import product
+
+# Dropping the patches that are taken shortens every later step, but costs as much as a dozen.
+_DROP_AT, _LEAST_TO_DROP = 0.7, 2000  # the share of a set that is left, and the patches
+_SQUARINGS = 3  # of a covariance, to bring out its principal axis
+
 
 def group_patches(features: Tensor, names: Tensor, size: int, tolerance: float = 0.0) -> list[Tensor]:
     """Divide each set of patches into groups of at least `size`.
@@ -40,28 +46,32 @@ def group_patches(features: Tensor, names: Tensor, size: int, tolerance: float =
 def _chain(features: Tensor, size: int, steps: int, tolerance: float) -> Tensor:
     """Label each patch [sets, patches] with its group, or with `steps` if it is left over."""
     sets, count, depth = features.shape
-    pivot = features.square().sum(-1).argmin(1, keepdim=True)
-    features = features - features.double().mean(1, keepdim=True).to(features.dtype)  # less cancellation
-    columns = features.mT.contiguous()
+    pivot = torch.linalg.vector_norm(features, dim=2).argmin(1, keepdim=True)
+    mean = features.mean(1, keepdim=True, dtype=torch.float64)
+    features = features - mean.to(features.dtype)  # less cancellation
     norms = features.square().sum(-1)  # infinite once a patch is taken
     labels = torch.full((sets, count + 1), steps, device=features.device)
-    reach = min(count, (2 * size if tolerance else size) + 1)
+    places = torch.arange(count, device=features.device).expand(sets, -1)
+    reach, columns = min(count, (2 * size if tolerance else size) + 1), features.mT.contiguous()
     for step in range(steps):
-        centre = features.gather(1, pivot[..., None].expand(-1, -1, depth))
+        centre = columns.gather(2, pivot[:, None].expand(-1, depth, -1)).mT
+        left = count - step * size
+        if _LEAST_TO_DROP < left < _DROP_AT * norms.shape[1] and left >= reach:
+            free = norms.isinf().argsort(dim=1, stable=True)[:, :left]
+            norms, places = norms.gather(1, free), places.gather(1, free)
+            columns = columns.gather(2, free[:, None].expand(-1, depth, -1))
         distances = torch.baddbmm(norms[:, None], centre, columns, alpha=-2)[:, 0]
         distances, nearest = distances.topk(reach, largest=False)
         if tolerance:
             close = distances[:, size:-1] - distances[:, size - 1 : -2] < tolerance**2
             taken = size + close.cumprod(1).sum(1, keepdim=True)
-            pivot = nearest.gather(1, taken)
-            inside = (torch.arange(reach, device=taken.device) < taken) & distances[
-                :, size - 1, None
-            ].isfinite()
-            labels.scatter_(1, nearest.masked_fill(~inside, count), step)
-            norms.masked_fill_(labels[:, :count] == step, torch.inf)
+            pivot, full = nearest.gather(1, taken), distances[:, size - 1, None].isfinite()
+            inside = (torch.arange(reach, device=taken.device) < taken) & full
+            labels.scatter_(1, places.gather(1, nearest).masked_fill(~inside, count), step)
+            norms.masked_fill_(labels.gather(1, places) == step, torch.inf)
         else:
             pivot = nearest[:, -1:]
-            labels.scatter_(1, nearest[:, :size], step)
+            labels.scatter_(1, places.gather(1, nearest[:, :size]), step)
             norms.scatter_(1, nearest[:, :size], torch.inf)
     return labels[:, :count]
 
@@ -77,15 +87,17 @@ def split_sets(features: Tensor, names: Tensor, size: int, limit: int) -> tuple[
     unit = size << halvings
     padded = -(-count // unit) * unit
     repeats = torch.arange(padded, device=names.device) * count // padded
-    features, names = features[:, repeats], names[:, repeats]
+    features, names = features.index_select(1, repeats), names[:, repeats]
     for _ in range(halvings):
         sample = features[:, :: max(1, features.shape[1] // 1024)].double()
         sample = sample - sample.mean(1, keepdim=True)
         covariance = sample.mT @ sample
-        axis = covariance.diagonal(dim1=1, dim2=2)[..., None]
-        for _ in range(8):
-            axis = torch.nn.functional.normalize(covariance @ axis, dim=1)
-        order = (features * axis.mT.to(features.dtype)).sum(-1).argsort(dim=1, stable=True)
+        spread = covariance.diagonal(dim1=1, dim2=2)[:, None]
+        power = covariance / spread.sum(2, keepdim=True).clamp_min(1e-30)
+        for _ in range(_SQUARINGS):
+            power = power @ power
+        axis = torch.nn.functional.normalize(spread @ power, dim=2, eps=1e-300)
+        order = product(axis.to(features.dtype), features.mT)[:, 0].argsort(dim=1, stable=True)
         order = (order + order.shape[1] * torch.arange(len(order), device=order.device)[:, None]).flatten()
         features = features.flatten(0, 1).index_select(0, order).view(2 * len(names), -1, depth)
         names = names.flatten()[order].view(len(features), -1)

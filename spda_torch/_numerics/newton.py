@@ -87,7 +87,7 @@ def solve(matrix: Tensor, right: Tensor) -> Tensor:
     system = torch.cat([matrix, right[:, :, None]], 2)
     for row in range(count):
         pivot = system[:, row, 1:] / system[:, row, :1]
-        system = system[:, :, 1:] - system[:, :, :1] * pivot[:, None]
+        system = torch.addcmul(system[:, :, 1:], system[:, :, :1], pivot[:, None], value=-1)
         system[:, row] = pivot
     return system[:, :, 0]
 

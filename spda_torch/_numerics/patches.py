@@ -70,9 +70,9 @@ class Folded:
         weights = F.pad(self._weights.view(self._shape), (reach, 0, reach, 0))
         for axis in (1, 2):
             weights = weights.double().unfold(axis, self._size, 1).sum(-1)
-        sums, height = self._planes[0].clone(), self._shape[2]
-        for column in range(1, self._size):
-            sums[column * height :] += self._planes[column, : -column * height]
+        # Each plane is read one more column back. What wraps around is a last column, where no patch starts.
+        pixels = self._planes.shape[1]
+        sums = self._planes.as_strided(self._planes.shape, (pixels - self._shape[2], 1)).sum(0)
         average = sums.view(self._shape) / weights.to(sums.dtype)
         return torch.where(weights.mT > 0, average.mT, fallback).contiguous()
 
@@ -103,10 +103,16 @@ class Observed:
         dictionaries: int | None = None,
         binning: int = 1,
     ) -> None:
-        self._dictionaries = dictionaries or len(counts)
+        self._dictionaries, self._whole_exposure = dictionaries or len(counts), exposure
         self.counts, self.size, self.pixels = counts, size // binning, (size // binning) ** 2
         self._counts = Unfolded(counts, size, binning)
         self._exposure = None if exposure is None else Unfolded(exposure / binning**2, size, binning)
+
+    def binned(self, binning: int) -> "Observed":
+        """Return these patches as the sums of their blocks of `binning` pixels a side."""
+        if binning == 1:
+            return self
+        return Observed(self.counts, self._whole_exposure, self.size, self._dictionaries, binning)
 
     def __getitem__(self, members: Tensor) -> Block:
         """Copy out the patches `members` [groups, patches]."""
@@ -134,4 +140,5 @@ def describe(images: Tensor, size: int, frequencies: int, stride: int = 1) -> Te
     """
     basis = dct_basis(size, images)[:frequencies].T
     across = images.unfold(2, size, stride).contiguous() @ basis
-    return (across.unfold(1, size, stride).contiguous() @ basis).flatten(3)
+    down = basis.T @ across.flatten(2).unfold(1, size, stride).mT.contiguous()
+    return down.unflatten(3, (-1, basis.shape[1])).transpose(2, 3).flatten(3)

@@ -3,8 +3,10 @@
 import math
 from functools import lru_cache
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy.typing import NDArray
 from torch import Tensor
 
 _AROUND_A_PHOTON = 2.0  # pixels
@@ -16,14 +18,15 @@ _FLUX_DEVIATIONS = 4.0
 def mirror(images: Tensor, before: tuple[int, int], shape: tuple[int, int]) -> Tensor:
     """Extend images to `shape` by reflection, by any amount, with `before` new rows and columns first."""
     for axis, start, length in zip((-2, -1), before, shape, strict=True):
-        index = torch.arange(-start, length - start, device=images.device)
-        images = images.index_select(axis, _reflect(index, images.shape[axis]))
+        if start or length != images.shape[axis]:
+            index = _reflect(np.arange(-start, length - start), images.shape[axis])
+            images = images.index_select(axis, torch.as_tensor(index, device=images.device))
     return images
 
 
-def _reflect(index: Tensor, length: int) -> Tensor:
+def _reflect(index: NDArray[np.int64], length: int) -> NDArray[np.int64]:
     index = index % (2 * length)
-    return torch.minimum(index, 2 * length - 1 - index)
+    return np.minimum(index, 2 * length - 1 - index)
 
 
 def bin_sum(images: Tensor, factor: int) -> Tensor:
@@ -64,11 +67,11 @@ def blur_along(values: Tensor, sigma: float, axis: int) -> Tensor:
 def _band_on_host(length: int, sigma: float) -> tuple[Tensor, Tensor]:
     radius = math.ceil(3.5 * sigma)
     run = min(length, max(32, 2 * radius))
-    offsets = torch.arange(-radius, run + radius, device="cpu")
-    distance = (offsets - torch.arange(run, device="cpu")[:, None]).double()
-    band = torch.exp(-0.5 * (distance / sigma) ** 2) * (distance.abs() <= radius)
-    index = _reflect(torch.arange(0, length, run, device="cpu")[:, None] + offsets, length)
-    return index, band / band.sum(1, keepdim=True)
+    offsets = np.arange(-radius, run + radius)
+    distance = offsets - np.arange(run)[:, None]
+    band = np.exp(-0.5 * (distance / sigma) ** 2) * (abs(distance) <= radius)
+    index = _reflect(np.arange(0, length, run)[:, None] + offsets, length)
+    return torch.from_numpy(index), torch.from_numpy(band / band.sum(1, keepdims=True))
 
 
 def _band(length: int, sigma: float, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -129,10 +132,8 @@ def match_flux(rate: Tensor, counts: Tensor, exposure: Tensor | None) -> Tensor:
     """
     height, width = counts.shape[1:]
     for side in _FLUX_REGIONS:
-        expected, counted = (
-            bin_sum(rate if exposure is None else rate * exposure, side),
-            bin_sum(counts, side),
-        )
+        expected = bin_sum(rate if exposure is None else rate * exposure, side)
+        counted = bin_sum(counts, side)
         lacking = counted - expected
         noise = _FLUX_DEVIATIONS**2 * (expected + 1)
         lacking = lacking * (1 - noise / lacking.square().clamp_min(1e-12)).clamp_min(0)

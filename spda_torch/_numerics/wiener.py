@@ -1,12 +1,15 @@
 """An empirical Wiener filter: what varies among similar patches of a pilot is signal, the rest noise."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .chunks import chunks
 from .patches import Folded, Unfolded, dct_basis, describe, patch_grid
+from .regression import regress
 
 _FREQUENCIES = 4  # a side; the pilot is smooth, so more find no better neighbours
 
@@ -22,9 +25,12 @@ class Span(NamedTuple):
 _ONE_PLANE = Span()
 
 
-def nearest_patches(guide: Tensor, size: int, neighbours: int, reach: int, span: Span = _ONE_PLANE) -> Tensor:
+def nearest_patches(
+    guide: Tensor, size: int, neighbours: int, reach: int, span: Span = _ONE_PLANE, spacing: float = 1.0
+) -> Tensor:
     """Group patches that just cover `guide` [images, height, width] with the most similar ones.
 
+    With a `spacing` above 1 they lie so many times as far apart.
     Blocks of patches share one search window, which extends about `reach` pixels beyond them.
     Returns names [groups, neighbours].
     """
@@ -37,8 +43,9 @@ def nearest_patches(guide: Tensor, size: int, neighbours: int, reach: int, span:
     # With its squared norm as one more feature, a single product ranks a patch by distance.
     features = torch.cat([features, features.square().sum(-1, keepdim=True)], -1)
     images, rows, columns, depth = features.shape
-    (own_y, near_y), (own_x, near_x) = (_blocks(n, size, reach, guide.device) for n in (rows, columns))
-    own_z, near_z = _blocks(images, span.depth, span.reach, guide.device)
+    own_y, near_y = _blocks(rows, spacing * (size - 1), reach, guide.device)
+    own_x, near_x = _blocks(columns, spacing * (size - 1), reach, guide.device)
+    own_z, near_z = _blocks(images, span.depth - 1, span.reach, guide.device)
 
     def pairs(y: Tensor, x: Tensor, width: int) -> Tensor:
         return (y[:, None, :, None] * width + x[None, :, None, :]).flatten(2).flatten(0, 1)
@@ -63,18 +70,19 @@ def nearest_patches(guide: Tensor, size: int, neighbours: int, reach: int, span:
     return torch.cat(groups)
 
 
-def _blocks(length: int, size: int, reach: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _blocks(length: int, stride: float, reach: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Along one axis: each block's references within its window [blocks, n], and the window [blocks, m]."""
     if not reach:  # every place is a block of its own
         places = torch.arange(length, device=device)[:, None]
         return torch.zeros_like(places), places
     blocks = max(1, round(length / (2 * reach)))
-    each = -(-(1 + -(-(length - 1) // max(1, size - 1))) // blocks)
-    own = torch.arange(blocks * each, device=device) * (length - 1) // max(1, blocks * each - 1)
-    own = own.view(blocks, each)
-    width = min(length, -(-length // blocks) + 2 * reach)
-    first = ((own[:, :1] + own[:, -1:] + 1 - width) // 2).clamp(0, length - width)
-    return own - first, first + torch.arange(width, device=device)
+    each = math.ceil((1 + math.ceil((length - 1) / max(1, stride))) / blocks)
+    own = (np.arange(blocks * each) * (length - 1) // max(1, blocks * each - 1)).reshape(blocks, each)
+    width = min(length, math.ceil(length / blocks) + 2 * reach)
+    first = ((own[:, :1] + own[:, -1:] + 1 - width) // 2).clip(0, length - width)
+    return torch.as_tensor(own - first, device=device), torch.as_tensor(
+        first + np.arange(width), device=device
+    )
 
 
 def wiener_filter(
@@ -107,9 +115,8 @@ def wiener_filter(
         residual, whitened = observed.sub_(mean).div_(deviation), spread / deviation
         if whole is not None:
             mean, spread = _mean_and_spread(whole[names].flatten(2), contrast)
-        folded.add(
-            names, regress(residual, whitened, spread, ridge=count).add_(mean).unflatten(2, (depth, -1))
-        )
+        filtered = regress(residual, whitened, spread, ridge=count).add_(mean)
+        folded.add(names, filtered.unflatten(2, (depth, -1)))
     return folded.average(pilot)
 
 
@@ -120,25 +127,3 @@ def _mean_and_spread(model: Tensor, contrast: float) -> tuple[Tensor, Tensor]:
     torch.sub(model, mean, out=spread[:, :count])
     spread[:, count:] = (mean - mean.mean(2, keepdim=True)) * (contrast * count**0.5)
     return mean, spread
-
-
-def regress(targets: Tensor, rows: Tensor, outputs: Tensor, ridge: float) -> Tensor:
-    """Fit `targets` [groups, n, d] by combinations of `rows` [groups, m, d], and combine `outputs` alike.
-
-    The system is solved between rows or between columns, whichever are fewer.
-    """
-    if rows.shape[1] < rows.shape[2]:
-        root = _inverse_root(rows @ rows.mT, ridge)
-        return targets @ (root @ rows).mT @ root @ outputs
-    root = _inverse_root(rows.mT @ rows, ridge)
-    basis = rows @ root.mT
-    return (targets @ root.mT) @ (basis.mT @ outputs)
-
-
-def _inverse_root(gram: Tensor, ridge: float) -> Tensor:
-    """Invert the Cholesky factor of ``gram + ridge``, which beats solving for so many right sides."""
-    diagonal = gram.diagonal(dim1=1, dim2=2)
-    diagonal.add_(ridge + 4 * torch.finfo(gram.dtype).eps * diagonal.sum(1, keepdim=True))
-    identity = torch.eye(gram.shape[1], dtype=gram.dtype, device=gram.device)
-    # Solving from the right is faster on one thread of a CPU, but several times slower on two.
-    return torch.linalg.solve_triangular(torch.linalg.cholesky_ex(gram)[0], identity, upper=False)

@@ -5,6 +5,7 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter
 
+from spda_torch._numerics import grouping
 from spda_torch._numerics.grouping import group_patches, split_sets
 from spda_torch._numerics.patches import describe
 from spda_torch._numerics.resampling import blur
@@ -52,6 +53,14 @@ def test_groups_are_those_of_the_paper(size, tolerance):
         for group in algorithm_1(image, 4, 1.0, size, tolerance)
     ]
     assert as_sets(found) == as_sets(expected)
+
+
+@pytest.mark.parametrize("tolerance", [0.0, 0.3])
+def test_dropping_the_taken_patches_changes_no_group(normal, tolerance, monkeypatch):
+    features, names = normal(2, 203, 4), torch.arange(406).view(2, 203)
+    whole = group_patches(features, names, 5, tolerance)
+    monkeypatch.setattr(grouping, "_LEAST_TO_DROP", 0)
+    assert [g.tolist() for g in group_patches(features, names, 5, tolerance)] == [g.tolist() for g in whole]
 
 
 def test_a_gap_equal_to_the_tolerance_ends_the_group():

@@ -28,4 +28,4 @@ def test_fold_weighs_overlaps_and_falls_back_where_no_patch_lies():
 def test_descriptors_are_the_lowest_dct_coefficients(normal):
     images = normal(2, 11, 14)
     spectra = dctn(images.unfold(1, 6, 2).unfold(2, 6, 2).numpy(), axes=(3, 4), norm="ortho")
-    assert_close(describe(images, 6, 3, stride=2), torch.from_numpy(spectra[..., :3, :3]).mT.flatten(3))
+    assert_close(describe(images, 6, 3, stride=2), torch.from_numpy(spectra[..., :3, :3]).flatten(3))

@@ -45,6 +45,12 @@ def test_groups_cover_every_pixel_and_stay_in_their_image(normal, shape, contras
     assert not (groups // guide[0].numel()).diff(dim=1).any()
 
 
+def test_twice_the_spacing_gives_a_quarter_of_the_groups(normal):
+    guide = normal(1, 96, 96)
+    dense, sparse = (len(nearest_patches(guide, 4, 8, 48, spacing=spacing)) for spacing in (1, 2))
+    assert (dense, sparse) == (32**2, 17**2)
+
+
 def test_neighbours_in_a_periodic_image_are_exact_repeats(normal):
     guide = normal(1, 5, 5).tile(1, 6, 6)
     patches = Unfolded(guide, 4)[nearest_patches(guide, 4, 4, 10)]

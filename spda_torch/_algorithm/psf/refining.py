@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..._numerics.chunks import chunks
 from ..._numerics.patches import Folded, Unfolded
+from ..._numerics.regression import regress
 from ..._numerics.resampling import blur, mean_rate, ramp, typical_rate
-from ..._numerics.wiener import nearest_patches, regress
+from ..._numerics.wiener import nearest_patches
 from .deconvolution import richardson_lucy, ringing_floor
 from .optics import Optics
 
