@@ -41,6 +41,11 @@ def test_lines_are_not_beaded(peak, draw):
     assert count_sources(draw(peak * (lines + 0.004))) == 0
 
 
+def test_a_chance_cluster_on_a_faint_ridge_is_no_source(draw):
+    ridge = 0.025 + 0.45 * np.exp(-0.5 * ((0.8 * X + 0.6 * Y - 67) / 3) ** 2)
+    assert not any(count_sources(draw(ridge, seed)) for seed in range(60))
+
+
 def test_a_crowd_of_spots_is_left_to_the_patches(draw):
     spots = np.hypot(Y % 20 - 10, X % 20 - 10) < 3.5
     assert count_sources(draw(np.where(spots, 4, 0.9))) == 0

@@ -17,6 +17,9 @@ from ..._numerics.resampling import bin_sum, blur, local_rate
 _RADIUS = 9  # of the window in which a source is fitted
 _WIDTHS = (0.35, 2.8)  # the standard deviations, in pixels, that count as compact
 _LEAST_GAIN = 20.0  # nats over a flat window: more than 5 sigma for four parameters
+_LEAST_GAIN_OVER_LINES = 3.0  # nats; a chance cluster on a faint ridge passes every other test
+_ANGLES, _LINE_ITERATIONS = 12, 12
+_EDGE_OFFSET, _EDGE_WIDTH = 3.0, 1.5  # pixels; the source lies this far on the bright side of an edge
 _LEAST_CONTRAST = 1.8  # of the source's peak to its background
 _CROWD, _CROWD_REACH, _CROWD_CONTRAST = 10, 44, 10.0  # so many, within so many pixels, under this contrast
 _BEAD_PHOTONS = 60  # fainter blobs side by side cannot be told from a noisy line
@@ -85,6 +88,8 @@ def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
         seen, exposed = windows.cut(counts), windows.cut(exposure)
         fit = _fit(windows, seen, exposed)
         accepted = _plausible(fit, seen, exposed) & ~crowded(fit.peak, fit.background, places, counts)
+        if accepted.all():  # the dearest test comes last, when few are left
+            accepted = _beat_lines(fit, seen, exposed)
         if accepted.all():
             break
         places = places[accepted]
@@ -130,8 +135,8 @@ def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
 
 
 def total(windows: Tensor) -> Tensor:
-    """Sum each of the `windows`: [sources, 1, 1]."""
-    return windows.sum((1, 2), keepdim=True, dtype=torch.float64).to(windows.dtype)
+    """Sum each of the `windows`: [..., sources, 1, 1]."""
+    return windows.sum((-2, -1), keepdim=True, dtype=torch.float64).to(windows.dtype)
 
 
 def _fit(windows: Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
@@ -176,6 +181,23 @@ def _plausible(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
     noise = sum(total(expected * harmonic.square()) for harmonic in harmonics)
     plausible &= lopsided < 7 * noise + (0.15 * flux).square()
     return plausible.flatten()
+
+
+def _beat_lines(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
+    """Say which fits [sources] explain their windows better than any straight ridge or edge through them."""
+    angles = torch.arange(_ANGLES, device=seen.device, dtype=seen.dtype).view(-1, 1, 1, 1) * math.pi / _ANGLES
+    across = angles.cos() * fit.x + angles.sin() * fit.y
+    ridges = [torch.exp((-0.5 * (across / (k * fit.width)).square()).clamp_min(-40)) for k in (1, 2)]
+    edges = [torch.sigmoid((_EDGE_OFFSET + side * across) / _EDGE_WIDTH) for side in (-1, 1)]
+    shapes = torch.stack([*ridges, *edges, torch.ones_like(across)]) * exposed
+    shapes = shapes / total(shapes).clamp_min(1e-12)
+    parts, others = shapes * total(seen) / len(shapes), exposed * fit.others + 1e-9
+    for _ in range(_LINE_ITERATIONS):  # of expectation-maximisation, on the photons of each part
+        parts = parts * total(shapes * (seen / (parts.sum(0) + others)))
+    as_source = deviance(seen, others + exposed * (fit.rate + fit.background))
+    gain = deviance(seen, parts.sum(0) + others).amin(0) - as_source
+    cornered = total((exposed > 0).to(seen.dtype)) < exposed[0].numel() / 2  # there a line may be as short
+    return ((gain > _LEAST_GAIN_OVER_LINES) | cornered).flatten()
 
 
 def crowded(peak: Tensor, background: Tensor, places: Tensor, like: Tensor) -> Tensor:
