@@ -58,7 +58,7 @@ def restore(
         else:
             chosen = settings.faint if settings.faint and faint else settings
             method = partial(stages.estimate, chosen, atoms)
-            fit_sources, refine = chosen.sources, len(chosen.filters) > 1  # too dear beside one chain
+            fit_sources, refine = chosen.sources, chosen.thorough
         scene = Scene.of(counts, exposed, fit_sources, psf[images] if psf is not None and blurred else None)
         outcome = around_glare(method, scene, options, tensors)
         if blurred:

@@ -54,6 +54,8 @@ class Settings:
         Shifts of the bins and patches whose results are averaged.
     prefilter
         Standard deviation, in binned pixels, of the Gaussian applied before the first grouping.
+    frequencies
+        Patches are grouped by their lowest DCT coefficients, so many a side.
     group_tolerance
         The paper's epsilon, in photons: a full group grows while distances rise by less.
     search_size
@@ -63,6 +65,10 @@ class Settings:
     search_binning
         Side of the blocks of a patch's pixels that are summed while its atoms are chosen. It must divide
         `patch_size`, or the search is at full size. Atoms are always learnt and drawn at full size.
+    full_last_search
+        Whether the very last search is at full size, whatever `search_binning` is.
+    newton_steps
+        Steps taken on the coefficients each time that an atom is added.
     bootstrap
         Whether later rounds stop adding atoms by the previous estimate, or at `cardinality`.
     significance
@@ -73,6 +79,9 @@ class Settings:
         Standard deviation, in binned pixels, of a Gaussian applied to the atoms after each step.
     prune
         Whether unused atoms are removed.
+    guided
+        As one of the scales of `AutoSettings`, whether it first groups patches by the estimate of the scale
+        before it. That saves a pass.
     least_rate, most_rate
         As one of the scales of `AutoSettings`, it is tried only on images whose typical photon lies where
         the rate is between these. That saves the time of a scale that would get no weight.
@@ -91,28 +100,32 @@ class Settings:
     stride: int = 1
     phases: int = 1
     prefilter: float = 1.0
+    frequencies: int = 7
     group_tolerance: float = 0.0
     search_size: int | None = None
     shortlist: int = 2
     search_binning: int = 1
+    full_last_search: bool = False
+    newton_steps: int = 2
     bootstrap: bool = True
     significance: float | None = None
     ridge: float = 0.5
     atom_blur: float = 0.0
     prune: bool = True
+    guided: bool = False
     least_rate: float = 0.0
     most_rate: float | None = None
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
-        _check(self, Integral, 1, "group_size", "passes", "shortlist")
+        _check(self, Integral, 1, "group_size", "passes", "shortlist", "frequencies", "newton_steps")
         _check(self, Integral, 1, "binning", "phases", "search_binning", most=64)
         _check(self, Integral, 1, "stride", most=self.patch_size)
         _check(self, Integral, 0, "cardinality", "rounds", "first_iterations", "iterations")
         _check(self, Integral, self.cardinality, "max_cardinality")
         _check(self, Real, 0, "learning_tolerance", "prefilter", "group_tolerance", "atom_blur", "least_rate")
         _check(self, Real, 1e-6, "ridge")
-        _check_flags(self, "bootstrap", "prune")
+        _check_flags(self, "bootstrap", "prune", "full_last_search", "guided")
         if self.search_size is not None:
             _check(self, Integral, 2 * self.group_size, "search_size")
         if self.most_rate is not None:
@@ -147,6 +160,9 @@ class WienerStep:
         must divide `patch_size`. The result is always at full size.
     contrast
         Standard deviation allowed on the contrast of a group's mean patch, as a share of it.
+    spacing
+        Distance between the patches that start groups. At 1 they just cover the image. Above that they are
+        fewer, and a pixel that no group reaches keeps the pilot.
     least_rate
         The step's whole chain is used only on images whose typical photon lies where the rate is at
         least this. Elsewhere the unfiltered mix has its share.
@@ -159,12 +175,14 @@ class WienerStep:
     least_rate: float = 0.0
     binning: int = 1
     contrast: float = 0.3
+    spacing: float = 1.0
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
         _check(self, Integral, 2, "group_size")
         _check(self, Integral, self.patch_size, "reach")
         _check(self, Real, 1e-3, "strength")
+        _check(self, Real, 0.25, "spacing", most=4)
         _check(self, Real, 0, "least_rate", "contrast")
         _check(self, Integral, 1, "binning")
         if self.patch_size % self.binning:
@@ -193,12 +211,17 @@ class AutoSettings:
     sources
         Whether compact sources are fitted apart from their background.
     rerun
-        Whether the chosen scales that learn are run again on all the photons, in their own `phases`, at
-        half their stride, and from the atoms that all the folds learnt. Otherwise the folds are averaged.
+        Whether the chosen scales that learn are run once more on all the photons, in their own `phases` and
+        at half their stride, from the folds' atoms and estimate. Otherwise the folds are averaged.
     contrast
         The largest share by which fine detail is raised after filtering, where the counts show more of it.
+    contours
+        Wobbles along edges and filaments are smoothed away if their mean square is under about this share
+        of a pixel's Poisson variance. With 0 they are left.
     smooth_dark
         Whether the parts far fainter than the rest are smoothed as widely as their photons call for.
+    thorough
+        Whether a cube gets more rounds of filters, and a sharpened image one more filter through its PSF.
     faint, faint_below
         Other settings, for images whose typical photon lies where the rate is under `faint_below`.
     """
@@ -212,7 +235,9 @@ class AutoSettings:
     sources: bool = True
     rerun: bool = False
     contrast: float = 0.0
+    contours: float = 0.0
     smooth_dark: bool = False
+    thorough: bool = False
     faint: "AutoSettings | None" = None
     faint_below: float = 0.42
 
@@ -221,8 +246,8 @@ class AutoSettings:
         object.__setattr__(self, "blurs", tuple(float(sigma) for sigma in self.blurs))
         object.__setattr__(self, "filters", tuple(tuple(chain) for chain in self.filters))
         _check(self, Integral, 2, "folds", most=16)
-        _check_flags(self, "bands", "sources", "rerun", "smooth_dark")
-        _check(self, Real, 0, "faint_below", "contrast")
+        _check_flags(self, "bands", "sources", "rerun", "smooth_dark", "thorough")
+        _check(self, Real, 0, "faint_below", "contrast", "contours")
         if self.filter_share is not None:
             _check(self, Real, 0, "filter_share", most=1)
         if self.faint is not None and (not isinstance(self.faint, AutoSettings) or self.faint.faint):

@@ -4,6 +4,7 @@ A stack is [images, copies, height, width], where the copies are the folds or a 
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Protocol
 
 import torch
@@ -17,9 +18,8 @@ from ..spda.atoms import analytic_atoms
 from ..spda.frames import for_each
 from ..spda.scale import Options, Run, run_scale
 
-_RERUN_PASSES = 2  # the atoms are already learnt, so more gain nothing
 _RERUN_GROUP_GROWTH = 5 / 3  # denser patches overlap more, and it takes more of them to fix a support
-_RERUN_PROMISE = 2.0  # a rerun is better than the folds by which it was weighed
+_RERUN_PROMISE = 2.0  # a rerun on denser patches is better than the folds by which it was weighed
 _RERUN_MARGIN = 1  # mirrored pixel, so that the outermost rows are not seen by the edges of patches alone
 _LEAST_RERUN_SHARE = 0.1  # of an image's photons; a scale with less is not worth running again
 
@@ -38,13 +38,13 @@ class Candidate(Protocol):
     def suits(self, rates: Tensor) -> Tensor:
         """Say which images it is worth trying on, given their typical `rates` [images]."""
 
-    def try_out(self, training: Tensor, exposure: Tensor | None, options: Options) -> Run:
-        """Estimate each copy of the stack `training`."""
+    def try_out(self, training: Tensor, exposure: Tensor | None, earlier: Tensor, options: Options) -> Run:
+        """Estimate each copy of the stack `training`, of which `earlier` is the last candidate's estimate."""
 
     def conclude(self, scene: Scene, trial: Run, shares: Tensor, options: Options) -> Run:
         """Return the estimate from all the photons, given the `trial` and the `shares` [images] it won."""
 
-    def follow(self, scene: Scene, atoms: Tensor | None) -> Run:
+    def follow(self, scene: Scene, atoms: Tensor | None, quick: bool) -> Run:
         """Return the estimate from all the photons, learning nothing and using the `atoms` of a recipe."""
 
 
@@ -55,15 +55,21 @@ def candidates(settings: AutoSettings, atoms: Tensor | None) -> list[Candidate]:
 
 
 def try_where(
-    suited: Tensor, candidate: Candidate, training: Tensor, exposure: Tensor | None, options: Options
+    suited: Tensor,
+    candidate: Candidate,
+    training: Tensor,
+    exposure: Tensor | None,
+    earlier: Tensor,
+    options: Options,
 ) -> Run:
     """Try `candidate` on the `suited` images. The others get stand-ins, to be given no weight."""
     if suited.all():
-        return candidate.try_out(training, exposure, options)
+        return candidate.try_out(training, exposure, earlier, options)
     if not suited.any():
         options.advance(1)
         return Run(torch.zeros_like(training), [])
-    run = candidate.try_out(training[suited], None if exposure is None else exposure[suited], options)
+    exposure = None if exposure is None else exposure[suited]
+    run = candidate.try_out(training[suited], exposure, earlier[suited], options)
     places = (suited.cumsum(0) - 1).clamp_min(0)
     atoms = None if run.atoms is None else run.atoms[places]
     estimates = run.estimates[places] * suited.view(-1, 1, 1, 1)
@@ -85,47 +91,60 @@ class Scale:
 
     @property
     def promise(self) -> float:
-        return _RERUN_PROMISE if self.rerun and self.settings.rounds else 1.0
+        return _RERUN_PROMISE if self.rerun and self.settings.rounds and self.settings.stride > 1 else 1.0
 
     def suits(self, rates: Tensor) -> Tensor:
         most = self.settings.most_rate
         return (rates >= self.settings.least_rate) & (rates <= (torch.inf if most is None else most))
 
-    def try_out(self, training: Tensor, exposure: Tensor | None, options: Options) -> Run:
+    def try_out(self, training: Tensor, exposure: Tensor | None, earlier: Tensor, options: Options) -> Run:
         start, size = None, self.settings.patch_size
         if self.atoms is not None:
             resampled = F.interpolate(self.atoms[:, None], (size, size), mode="bilinear", antialias=True)
             start = torch.cat([analytic_atoms(size, self.atoms), resampled[:, 0]])
-        return run_scale(training, exposure, replace(self.settings, phases=training.shape[1]), start, options)
+        scale = replace(self.settings, phases=training.shape[1])
+        return run_scale(training, exposure, scale, start, options, guide=earlier if scale.guided else None)
 
     def conclude(self, scene: Scene, trial: Run, shares: Tensor, options: Options) -> Run:
-        """Average the folds or, to `rerun`, go on learning from all their atoms, on denser patches."""
-        estimates, fits, scale = trial.estimates.mean(1, keepdim=True), list(trial.fits), self.settings
+        """Average the folds or, to `rerun`, go on from their atoms and that average with all the photons."""
+        estimates, fits = trial.estimates.mean(1, keepdim=True), list(trial.fits)
         images = (shares > _LEAST_RERUN_SHARE).nonzero()[:, 0]
-        if not (self.rerun and scale.rounds and len(images)):
+        if not (self.rerun and self.settings.rounds and len(images)):
             options.advance(1)
             return Run(estimates, fits)
-        scale = replace(scale, passes=min(scale.passes, _RERUN_PASSES))
-        if scale.stride > 1:
-            size = round(scale.group_size * _RERUN_GROUP_GROWTH)
-            search = scale.search_size and max(scale.search_size, 2 * size)
-            scale = replace(scale, stride=scale.stride // 2, group_size=size, search_size=search)
         assert trial.atoms is not None
-        part, atoms = scene.take(images), trial.atoms[0] if options.shared else trial.atoms[images]
-        height, width = part.counts.shape[1:]
-        margins, shape = (_RERUN_MARGIN,) * 2, (height + 2 * _RERUN_MARGIN, width + 2 * _RERUN_MARGIN)
-        exposure = None if part.exposure is None else mirror(part.exposure, margins, shape)
-        run = run_scale(mirror(part.background, margins, shape)[:, None], exposure, scale, atoms, options)
-        inside = run.estimates[..., _RERUN_MARGIN:-_RERUN_MARGIN, _RERUN_MARGIN:-_RERUN_MARGIN]
-        estimates[images] = inside.mean(1, keepdim=True)
+        atoms = trial.atoms[0] if options.shared else trial.atoms[images]
+        run = _rerun(scene.take(images), _denser(self.settings), atoms, estimates[images], options)
+        estimates[images] = run.estimates
         for image, fit in zip(images.tolist(), run.fits, strict=True):
             fits[image] = fit
         return Run(estimates, fits)
 
-    def follow(self, scene: Scene, atoms: Tensor | None) -> Run:
-        coding = replace(self.settings.coding_only(), phases=2)
+    def follow(self, scene: Scene, atoms: Tensor | None, quick: bool) -> Run:
+        # Patches overlap so much that a second phase matters only for the bins that it shifts.
+        coding = replace(self.settings.coding_only(), phases=1 if quick and self.settings.binning == 1 else 2)
         run = run_scale(scene.background[:, None], scene.exposure, coding, atoms, Options())
         return Run(run.estimates.mean(1, keepdim=True), [])
+
+
+def _denser(scale: Settings) -> Settings:
+    """Return the settings of a rerun, for which the folds' atoms and estimate stand for much of the work."""
+    scale = replace(scale, passes=1, rounds=max(1, scale.rounds - 1))
+    if scale.stride == 1:
+        return scale
+    size = round(scale.group_size * _RERUN_GROUP_GROWTH)
+    search = scale.search_size and max(scale.search_size, 2 * size)
+    return replace(scale, stride=scale.stride // 2, group_size=size, search_size=search)
+
+
+def _rerun(scene: Scene, settings: Settings, atoms: Tensor, guide: Tensor, options: Options) -> Run:
+    """Run a scale on all the photons, grouping patches by the stack `guide`, and average its phases."""
+    margin = _RERUN_MARGIN
+    height, width = scene.counts.shape[1:]
+    widen = partial(mirror, before=(margin, margin), shape=(height + 2 * margin, width + 2 * margin))
+    exposure = None if scene.exposure is None else widen(scene.exposure)
+    run = run_scale(widen(scene.background)[:, None], exposure, settings, atoms, options, guide=widen(guide))
+    return Run(run.estimates[..., margin:-margin, margin:-margin].mean(1, keepdim=True), run.fits)
 
 
 @dataclass(frozen=True)
@@ -139,7 +158,7 @@ class Blur:
     def suits(self, rates: Tensor) -> Tensor:
         return torch.ones_like(rates, dtype=torch.bool)
 
-    def try_out(self, training: Tensor, exposure: Tensor | None, options: Options) -> Run:
+    def try_out(self, training: Tensor, exposure: Tensor | None, earlier: Tensor, options: Options) -> Run:
         counts, exposure = training.flatten(0, 1), for_each(exposure, training)
         rate = mean_rate(counts, exposure) if self.sigma is None else local_rate(counts, exposure, self.sigma)
         options.advance(1)
@@ -149,5 +168,6 @@ class Blur:
         options.advance(1)
         return Run(trial.estimates.mean(1, keepdim=True), [])
 
-    def follow(self, scene: Scene, atoms: Tensor | None) -> Run:
-        return self.try_out(scene.background[:, None], scene.exposure, Options())
+    def follow(self, scene: Scene, atoms: Tensor | None, quick: bool) -> Run:
+        counts = scene.background[:, None]
+        return self.try_out(counts, scene.exposure, counts, Options())

@@ -100,9 +100,8 @@ def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Ten
         for _ in range(_GLOW_ITERATIONS):  # of expectation-maximisation, on the strength of each part
             parts = parts * _total(parts * ratio()) / (_total(parts * cover) + 1e-6)
         glow = parts[:, 1:].sum(1)
-        counted, expected = _window_sums(
-            torch.cat([glow * ratio()[:, 0], glow * cover[:, 0]]), _GLOW_REACH
-        ).chunk(2)
+        photons = torch.cat([glow * ratio()[:, 0], glow * cover[:, 0]])
+        counted, expected = _window_sums(photons, _GLOW_REACH).chunk(2)
         parts[:, 1:] *= ((counted + _GLOW_PRIOR) / (expected + _GLOW_PRIOR))[:, None]
         share = parts[:, 0] / (parts.sum(1) + 1e-12)
         parts[:, 0] = _floor(counts * share, exposure, free, [_FLOOR_WIDTH] * sweeps)
@@ -135,8 +134,8 @@ def _window_sums(values: Tensor, width: float) -> Tensor:
     """Sum `values` under a Gaussian of height 1 around each pixel. Nothing lies beyond the borders."""
     factor = max(1, int(width // 2))
     margin = math.ceil(2 * width / factor)
-    sums = blur(F.pad(bin_sum(values, factor), (margin,) * 4), width / factor)[
-        :, margin:-margin, margin:-margin
-    ]
-    sums = sums * (2 * math.pi * (width / factor) ** 2)
+    padded = F.pad(bin_sum(values, factor), (margin,) * 4)
+    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * (
+        2 * math.pi * (width / factor) ** 2
+    )
     return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]

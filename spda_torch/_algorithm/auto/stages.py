@@ -1,4 +1,4 @@
-"""The automatic method: mix candidates as held-out photons advise, filter, and smooth the dark parts.
+"""The automatic method: mix candidates as held-out photons advise, filter, and smooth what is only noise.
 
 Its first stage, which sets the sources aside, is `Scene`. A stack is [images, copies, height, width], where
 the copies are the folds or a single one.
@@ -7,6 +7,7 @@ the copies are the folds or a single one.
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._numerics.resampling import typical_rate
@@ -16,12 +17,14 @@ from ..scene import Scene
 from ..settings import AutoSettings
 from ..spda.scale import Options, Run
 from .candidates import Candidate, candidates, try_where
+from .contours import smooth_along_contours
 from .dark import smooth_dark
 from .filters import apply_filters, weigh_filters
 from .folds import Folds, held_out_gain
 from .weights import brightness_bands, choose_weights, mix, photon_shares
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
+_QUICK = "quick"  # marks a recipe as followed quickly; one stored without it keeps the result that it had
 
 
 class _Choice(NamedTuple):
@@ -32,6 +35,7 @@ class _Choice(NamedTuple):
     filter_weights: Tensor  # [images, 1, chains + 1]
     fits: list[Fit]
     trials: Trials | None = None  # of the mix
+    quick: bool = False  # whether to give up a little accuracy for speed
 
 
 def estimate(
@@ -46,7 +50,8 @@ def estimate(
     bands = brightness_bands(scene.background[:, None], scene.exposure, settings.bands)
     choice = _recall(scene, offered, recipe) if recipe else _choose(scene, offered, bands, settings, options)
     pilot = mix([run.estimates for run in choice.runs], choice.weights, bands)
-    rate = apply_filters(scene, pilot, settings, choice.filter_weights)
+    rate = apply_filters(scene, pilot, settings, choice.filter_weights, choice.quick)
+    rate = smooth_along_contours(rate, scene.exposed, settings.contours)
     if settings.smooth_dark:
         rate = smooth_dark(rate, scene.background, scene.exposed, choice.trials)
     options.advance(_FILTERS)
@@ -59,10 +64,12 @@ def _choose(
     """Deal the photons into folds, try each candidate without each fold, and weigh them by that fold."""
     folds = Folds.deal(scene, settings.folds, options.seed)
     parts = [options.part(c.work / sum(c.work for c in offered)) for c in offered]
-    trials, weights, pilots = _weigh_candidates(scene, folds, offered, settings, parts)
-    weights = weights * weights.new_tensor([candidate.promise for candidate in offered])
-    weights = weights / weights.sum(2, keepdim=True)
-    filter_weights = weigh_filters(scene, folds, pilots, settings, options.shared)
+    rates = typical_rate(scene.background, options.shared).clamp_min(0)
+    allowed = torch.stack([candidate.suits(rates) for candidate in offered], 1)
+    trials = _try_candidates(scene, folds, offered, allowed, parts)
+    weights, pilots = _weigh_candidates(scene, folds, trials, allowed, settings, options.shared)
+    weights = F.normalize(weights * weights.new_tensor([c.promise for c in offered]), p=1, dim=2)
+    filter_weights = weigh_filters(scene, folds, pilots, rates, settings, options.shared)
     shares = photon_shares(weights, bands, pilots, options.shared)
     runs = [
         candidate.conclude(scene, trial, share, part.part(_CONCLUSIONS))
@@ -73,41 +80,49 @@ def _choose(
     return _Choice(runs, weights, filter_weights, fits, Trials(pilots, folds.held_out, settings.folds))
 
 
+def _try_candidates(
+    scene: Scene, folds: Folds, offered: list[Candidate], allowed: Tensor, parts: list[Options]
+) -> list[Run]:
+    """Run each candidate without each fold, on the images [images, candidates] where it is `allowed`."""
+    trials, earlier = [], folds.training
+    for suited, candidate, part in zip(allowed.T, offered, parts, strict=True):
+        trial = try_where(suited, candidate, folds.training, scene.exposure, earlier, part.part(_TRIALS))
+        earlier = trial.estimates.where(suited.view(-1, 1, 1, 1), earlier)
+        trials.append(folds.scale_up(trial))
+    return trials
+
+
 def _weigh_candidates(
-    scene: Scene, folds: Folds, offered: list[Candidate], settings: AutoSettings, parts: list[Options]
-) -> tuple[list[Run], Tensor, Tensor]:
-    """Return each candidate's trial, their weights, and the stack of their mix."""
-    shared = parts[0].shared
-    rates = typical_rate(scene.background, shared).clamp_min(0)
-    allowed = torch.stack([candidate.suits(rates) for candidate in offered], 1)
-    trials = [
-        folds.scale_up(try_where(suited, candidate, folds.training, scene.exposure, part.part(_TRIALS)))
-        for suited, candidate, part in zip(allowed.T, offered, parts, strict=True)
-    ]
+    scene: Scene, folds: Folds, trials: list[Run], allowed: Tensor, settings: AutoSettings, shared: bool
+) -> tuple[Tensor, Tensor]:
+    """Return the candidates' weights, and the stack of their mix."""
     stacks = [trial.estimates for trial in trials]
     bands = brightness_bands(folds.training, scene.exposure, settings.bands)
-    weights = choose_weights(stacks, folds.held_out, scene.exposed, bands, shared, True, allowed)
-    return trials, weights, mix(stacks, weights, bands)
+    weights = choose_weights(
+        stacks, folds.held_out, scene.exposed, bands, shared, flat_last=True, allowed=allowed
+    )
+    return weights, mix(stacks, weights, bands)
 
 
 def _recall(scene: Scene, offered: list[Candidate], recipe: dict[str, Tensor]) -> _Choice:
     """Run the candidates that `recipe` gives weight to, with its dictionaries."""
-    unused = Run(torch.zeros_like(scene.counts[:, None]), [])
+    unused, quick = Run(torch.zeros_like(scene.counts[:, None]), []), _QUICK in recipe
+    used = recipe["weights"].any(0).tolist()
     runs = [
-        candidate.follow(scene, recipe.get(f"dictionary_{index}")) if used else unused
-        for index, (candidate, used) in enumerate(
-            zip(offered, recipe["weights"].any(0).tolist(), strict=True)
-        )
+        candidate.follow(scene, recipe.get(f"dictionary_{index}"), quick) if used[index] else unused
+        for index, candidate in enumerate(offered)
     ]
-    weights = (recipe[name].expand(len(scene.counts), -1, -1) for name in ("weights", "filter_weights"))
-    return _Choice(runs, next(weights), next(weights), [])
+    weights = recipe["weights"].expand(len(scene.counts), -1, -1)
+    filter_weights = recipe["filter_weights"].expand(len(scene.counts), -1, -1)
+    return _Choice(runs, weights, filter_weights, [], quick=quick)
 
 
 def _recipe_of(choice: _Choice) -> dict[str, Tensor]:
     learnt = {
         f"dictionary_{index}": run.fits[0].dictionary for index, run in enumerate(choice.runs) if run.fits
     }
-    return {**learnt, "weights": choice.weights[0], "filter_weights": choice.filter_weights[0]}
+    weights = {"weights": choice.weights[0], "filter_weights": choice.filter_weights[0]}
+    return learnt | weights | {_QUICK: choice.weights.new_ones(())}
 
 
 def _report(

@@ -15,6 +15,7 @@ from scipy.optimize import nnls
 from torch import Tensor
 
 from ..._numerics.chunks import chunks, product
+from ..._numerics.newton import pair_products
 from ..._numerics.resampling import local_rate, mean_rate
 from ..spda.frames import for_each
 
@@ -45,7 +46,7 @@ def memberships(brightness: Tensor) -> Tensor:
     """Share pixels out between the two bands nearest their relative `brightness`: [images, bands, ...]."""
     place = brightness.clamp_min(1e-9).log() / math.log(_BAND_RATIO) + _MEAN_BAND
     bands = torch.arange(BANDS, device=place.device).view(-1, *[1] * (place.ndim - 1))
-    return (1 - (place.clamp(0, BANDS - 1)[:, None] - bands).abs()).clamp_min(0)
+    return (place.clamp(0, BANDS - 1)[:, None] - bands).abs_().neg_().add_(1).clamp_min_(0)
 
 
 def mix(candidates: Sequence[Tensor], weights: Tensor, bands: Tensor) -> Tensor:
@@ -89,14 +90,11 @@ def choose_weights(
     allowed : [images, candidates], optional
         Which candidates may have weight.
     """
-    problems = torch.cat(
-        [
-            _problem(
-                torch.stack([c[part] for c in candidates], 1), held_out[part], exposure[part], bands[part]
-            )
-            for part in chunks(len(held_out), len(candidates) * held_out[0].numel())
-        ]
-    )
+    parts = []
+    for part in chunks(len(held_out), len(candidates) * held_out[0].numel()):
+        stacked = torch.stack([candidate[part] for candidate in candidates], 1)
+        parts.append(_problem(stacked, held_out[part], exposure[part], bands[part]))
+    problems = torch.cat(parts)
     problems = problems.sum(0, keepdim=True) if shared else problems
     weights = np.zeros(problems.shape[:3])
     flags = np.ones(weights[:, 0].shape, bool) if allowed is None else allowed.numpy(force=True)
@@ -115,7 +113,8 @@ def _problem(candidates: Tensor, held_out: Tensor, exposure: Tensor, bands: Tens
     centre = candidates.mean(1)
     offsets = candidates.sub_(centre[:, None])
     averaged, cover = offsets.mean(2), bands.mean(2) * exposure
-    gram = torch.stack([(averaged * band[:, None]) @ averaged.mT for band in cover.unbind(1)], 1)
+    pairs, places = pair_products(averaged)
+    gram = (cover @ pairs.mT)[..., places].unflatten(2, (candidates.shape[1], -1))
     residual = (held_out - exposure * centre.mean(1, keepdim=True)) / held_out.shape[1]
     target = bands.flatten(2) @ offsets.mul_(residual[:, None]).flatten(2).mT
     photons = (bands.flatten(2) @ held_out.flatten(1)[..., None])[..., 0] / held_out.shape[1]

@@ -16,7 +16,6 @@ from ..._numerics.pursuit import Stop, pursue
 from ..._numerics.resampling import bin_sum, local_rate
 from ..settings import Settings
 
-_FREQUENCIES = 7  # a side, of the descriptors by which patches are grouped
 _WELL_EXPOSED = 0.25  # of the highest exposure in a patch
 
 
@@ -36,22 +35,21 @@ def spda(
     model: Model,
     advance: Callable[[float], None],
     watch: Callable[[Tensor], None] | None,
+    guide: Tensor | None = None,
 ) -> State:
     """Denoise `counts` [images, height, width], starting from a normalised `dictionary`.
 
     `advance` is told each share of the work done. `watch` is shown each estimate: the first of a pass,
-    then one a round.
+    then one a round. The first pass groups patches by `guide`, or else by the smoothed counts.
     """
-    size = settings.patch_size
-    binning = 1 if size % settings.search_binning else settings.search_binning
-    observed = Observed(counts, exposure, size, len(dictionary))
-    searched = observed if binning == 1 else Observed(counts, exposure, size, len(dictionary), binning)
-    estimate = smooth = local_rate(counts, exposure, settings.prefilter).clamp_min(0)
+    observed = Observed(counts, exposure, settings.patch_size, len(dictionary))
+    smooth = local_rate(counts, exposure, settings.prefilter).clamp_min(0)
+    estimate = smooth if guide is None else guide
 
-    def code(reference: Tensor | None) -> list[Code]:
-        atoms = bin_sum(dictionary.view(-1, size, size), binning).view(*dictionary.shape[:2], -1) / binning**2
-        stop = _stop(settings, None if reference is None else Unfolded(reference, size, binning))
-        return pursue(searched, groups, atoms, model, stop, settings.shortlist)
+    def code(reference: Tensor | None, last: bool) -> list[Code]:
+        full = (last and settings.full_last_search) or settings.patch_size % settings.search_binning
+        binning = 1 if full else settings.search_binning
+        return _search(observed, groups, dictionary, model, settings, reference, binning)
 
     def reproject() -> Tensor:
         images = _average(observed, codes, dictionary, model, smooth)
@@ -60,27 +58,20 @@ def spda(
         return images
 
     share = 1 / (settings.passes * (settings.rounds + 1))
-    for _ in range(settings.passes):
+    for passes_left in reversed(range(settings.passes)):
         groups = group(estimate, settings)
-        codes = code(None)
+        codes = code(None, last=not passes_left and settings.rounds <= 1)
         if watch or not settings.rounds:  # nothing else reads a pass's first estimate
             estimate = reproject()
         advance(share)
         for round_ in range(settings.rounds):
             if round_:
-                codes = code(estimate)
+                codes = code(estimate, last=not passes_left and round_ + 1 == settings.rounds)
             iterations = settings.iterations if round_ else settings.first_iterations
             if iterations and settings.prune:
                 codes, dictionary = remove_unused(codes, dictionary)
-            codes, dictionary = learn(
-                observed,
-                codes,
-                dictionary,
-                model,
-                iterations,
-                settings.learning_tolerance,
-                settings.atom_blur,
-            )
+            limits = iterations, settings.learning_tolerance, settings.atom_blur
+            codes, dictionary = learn(observed, codes, dictionary, model, *limits)
             estimate = reproject()
             advance(share)
     return State(estimate, dictionary, codes)
@@ -88,11 +79,27 @@ def spda(
 
 def group(guide: Tensor, settings: Settings) -> list[Tensor]:
     """Group the patches of `guide` [images, height, width] by their likeness."""
-    features = describe(guide, settings.patch_size, _FREQUENCIES, settings.stride).flatten(1, 2)
+    features = describe(guide, settings.patch_size, settings.frequencies, settings.stride).flatten(1, 2)
     names = patch_grid(guide, settings.patch_size, settings.stride).flatten(1)
     if settings.search_size is not None:
         features, names = split_sets(features, names, settings.group_size, settings.search_size)
     return group_patches(features, names, settings.group_size, settings.group_tolerance)
+
+
+def _search(
+    observed: Observed,
+    groups: list[Tensor],
+    dictionary: Tensor,
+    model: Model,
+    settings: Settings,
+    reference: Tensor | None,
+    binning: int,
+) -> list[Code]:
+    """Run the pursuit on the sums of blocks of `binning` pixels. A `reference` is for the bootstrap stop."""
+    size = settings.patch_size
+    atoms = bin_sum(dictionary.view(-1, size, size), binning).view(*dictionary.shape[:2], -1) / binning**2
+    stop = _stop(settings, None if reference is None else Unfolded(reference, size, binning))
+    return pursue(observed.binned(binning), groups, atoms, model, stop, settings.shortlist)
 
 
 def _stop(settings: Settings, reference: Unfolded | None) -> Stop:

@@ -50,11 +50,12 @@ def run_scale(
     atoms: Tensor | None,
     options: Options,
     model: Model | None = None,
+    guide: Tensor | None = None,
 ) -> Run:
     """Denoise `counts` [images, 1 or phases, height, width], whose `exposure` is [images, height, width].
 
     Each phase starts from `atoms`, [atoms, size, size] or one such for each image, or else from the
-    built-in dictionary.
+    built-in dictionary. A `guide`, shaped as the counts, is an estimate by which to group patches first.
     """
     size, area = settings.patch_size, settings.binning**2
     frame = Frame(
@@ -75,19 +76,18 @@ def run_scale(
     def keep(estimate: Tensor) -> None:
         history.append(scale_to_flux(frame.enlarge(estimate).mean(1), counts.mean(1), exposure).cpu())
 
-    model = model or Poisson(settings.ridge)
-    state = spda(
-        binned, exposed, dictionary, settings, model, options.advance, keep if options.history else None
-    )
+    model = model or Poisson(settings.ridge, settings.newton_steps)
+    watch = keep if options.history else None
+    guide = None if guide is None else frame.shrink(guide)
+    state = spda(binned, exposed, dictionary, settings, model, options.advance, watch, guide)
     pooled = state.dictionary.reshape(len(dictionary) // settings.phases, -1, size, size)
     return Run(frame.enlarge(state.estimate) / area, _describe(state, settings, history), pooled)
 
 
 def _describe(state: State, settings: Settings, history: list[Tensor]) -> list[ScaleFit]:
     """Summarise the first phase of each image."""
-    cardinality, groups = torch.zeros(
-        2, state.estimate.numel(), dtype=torch.long, device=state.estimate.device
-    )
+    cardinality = torch.zeros(state.estimate.numel(), dtype=torch.long, device=state.estimate.device)
+    groups = torch.zeros_like(cardinality)
     for code in state.codes:
         cardinality.index_fill_(0, code.members.flatten(), code.support.shape[1])
         groups[code.members] = code.members[:, :1].expand_as(code.members)

@@ -22,11 +22,8 @@ _TRAINING = Settings(
 def train(photons: Tensor, exposure: Tensor | None, patch_size: int, options: Options) -> Tensor:
     """Learn one dictionary [atoms, size, size] from all of `photons` [images, height, width]."""
     settings, start = replace(_TRAINING, patch_size=patch_size), analytic_atoms(patch_size, photons)
-    return (
-        run_scale(photons[:, None], exposure, settings, start, replace(options, shared=True))
-        .fits[0]
-        .dictionary
-    )
+    run = run_scale(photons[:, None], exposure, settings, start, replace(options, shared=True))
+    return run.fits[0].dictionary
 
 
 def triangles(side: int = 256, count: int = 60, seed: int = 0) -> NDArray[np.float32]:
