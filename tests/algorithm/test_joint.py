@@ -7,6 +7,8 @@ from skimage import data
 
 from spda_torch import PRESETS, denoise
 from spda_torch._algorithm.joint import restore_jointly
+from spda_torch._algorithm.joint.cube import Cube
+from spda_torch._algorithm.joint.transients import set_transients_aside
 from spda_torch._algorithm.spda.scale import Options
 
 CAMERA = data.camera()[::3, ::3] / 255 + 0.02
@@ -58,6 +60,49 @@ def test_a_flash_stays_in_its_plane_and_a_moving_spot_leaves_no_trail(draw):
     assert abs(extra[(moving < 0.05) & (moving.max(0) > 2)].mean()) < 0.15
 
 
+def set_aside(counts):
+    return set_transients_aside(Cube.of(torch.tensor(counts).float(), None))[1].numpy()
+
+
+@pytest.mark.parametrize(
+    ("planes", "plane", "row", "sigma", "background"),
+    [(3, 0, 1, 1, 1), (4, 3, 20, 3.5, 0.1), (9, 4, 14, 4, 1), (9, 8, 14, 2, 5)],
+)
+def test_a_flash_of_any_width_keeps_its_photons_and_is_smooth(planes, plane, row, sigma, background, draw):
+    scene, flash = np.stack([background * PICTURE / PICTURE.mean()] * planes), spot(row, 30, 1, sigma)
+    flash /= flash.sum()
+    counts = draw(scene)
+    counts[plane] += np.random.default_rng(1).multinomial(150, flash.ravel()).reshape(flash.shape)
+    near = np.hypot(Y - row, X - 30) < 3 * sigma
+    extra, flash = (jointly(counts) - scene)[:, near] / 150, flash[near]
+    assert extra[plane].sum() == pytest.approx(1, abs=0.2)
+    assert np.abs(np.delete(extra, plane, 0) @ flash).max() < 0.1 * flash @ flash
+    assert np.linalg.norm(extra[plane] - flash) < 0.4 * np.linalg.norm(flash)
+
+
+def test_a_particle_with_a_line_of_its_own_is_set_aside_whole(draw):
+    particle = np.hypot(Y - 30, X - 12) < 4
+    clean = np.stack([0.1 * PICTURE] * 12)
+    clean[2] *= 20
+    clean[7] += 6 * particle
+    counts = draw(clean)
+    brief = set_aside(counts)
+    assert brief[7].sum() == pytest.approx(counts[7, particle].sum(), rel=0.1)
+    assert brief.sum() == pytest.approx(brief[7].sum())
+
+
+@pytest.mark.parametrize("planes", [4, 16])
+@pytest.mark.parametrize("peak", [0.02, 0.5, 20])
+def test_neither_noise_nor_a_quick_decay_is_a_transient(planes, peak, draw):
+    lifetimes = np.where(np.hypot(Y - 24, X - 23) < 14, 2, 5)
+    assert not set_aside(draw(np.stack([peak * PICTURE] * planes))).any()
+    assert not set_aside(draw(peak * PICTURE * np.exp(-np.arange(planes)[:, None, None] / lifetimes))).any()
+
+
+def mean_plane(cube, pixels):
+    return np.average(np.arange(len(cube)), weights=cube[:, pixels].sum(1))
+
+
 @pytest.mark.parametrize("kind", ["lifetimes", "materials"])
 def test_a_region_is_not_pulled_towards_its_neighbour(kind, draw):
     axis = np.arange(12.0)[:, None, None]
@@ -66,10 +111,25 @@ def test_a_region_is_not_pulled_towards_its_neighbour(kind, draw):
         for k in (2, 5)
     )
     clean = (0.5 + PICTURE) * np.where(X < 24, left, right)
+    estimate = sum(jointly(draw(clean, seed=seed)) for seed in range(3))
+    for region in (X < 23, X > 24):  # all but the two columns that touch
+        assert mean_plane(estimate, region) == pytest.approx(mean_plane(clean, region), rel=0.04)
+    for strip in (abs(X - 21) <= 1, abs(X - 26) <= 1):  # the three columns next to those
+        assert mean_plane(estimate, strip) == pytest.approx(mean_plane(clean, strip), rel=0.08)
+
+
+def test_a_gradual_change_of_lifetime_gets_no_borders(draw):
+    clean = 4 * (0.5 + PICTURE) * np.exp(-np.arange(12)[:, None, None] / (2 + X / 16))
     estimate = jointly(draw(clean))
-    for region in (X < 21, X >= 27):
-        found, true = (np.average(axis.ravel(), weights=cube[:, region].sum(1)) for cube in (estimate, clean))
-        assert found == pytest.approx(true, rel=0.06)
+    found = np.tensordot(np.arange(12), estimate, 1) / estimate.sum(0)
+    assert np.abs(np.diff(found)).max() < 0.25 * (found[:, -1].mean() - found[:, 0].mean())
+
+
+def test_the_dark_sky_keeps_its_own_spectrum_beside_a_bright_shell(draw):
+    shell, axis = np.exp(-(((np.hypot(Y - 24, X - 24) - 9) / 2.5) ** 2)), np.arange(16)[:, None, None]
+    clean = shell * np.exp(-axis / 3) + 0.008
+    sky = shell < 1e-4
+    assert mean_plane(jointly(draw(clean)), sky) == pytest.approx(7.5, rel=0.15)
 
 
 def test_unrelated_planes_are_denoised_alone_and_a_cut_costs_nothing(draw):

@@ -10,13 +10,16 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur
+from ..._numerics.resampling import blur, blur_along
 from ..._numerics.wiener import Span
 from ..auto.filters import FLOOR, filter_step, noisy_rate
+from ..auto.weights import memberships
 from ..settings import WienerStep
-from .cube import Cube, smooth_ratio
+from .cube import Cube, blur_cube, smooth_ratio
+from .regions import leading_profiles
 
 _LEAST_RATE = 0.01  # of a plane's mean, added wherever a rate is divided by
+_TONE_PRIOR = 3.0  # photons, by which a band of brightness leans to no change
 _BLOCK_STEP = 5 / 8  # of a block's length, so that neighbouring blocks can be cross-faded
 
 
@@ -41,6 +44,21 @@ class Blur:
 
     def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
         return smooth_ratio(cube.counts, cube.weights.expand_as(rate), self.across, self.along)
+
+
+@dataclass(frozen=True)
+class Soften:
+    """The estimate itself blurred, for where its detail is only noise."""
+
+    across: float
+    along: float
+
+    @property
+    def label(self) -> str:
+        return f"softened {self.across:g}, {self.along:g} along the axis"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        return blur_cube(rate, self.across, self.along)
 
 
 @dataclass(frozen=True)
@@ -73,9 +91,44 @@ class Spectra:
         counted, expected = blur(cube.counts, self.across), blur(cube.expected(rate), self.across)
         noise = (cube.levels * (expected.sum(0) / cube.levels.sum() + _LEAST_RATE)).sqrt()
         residual = (counted - expected) / noise
-        profiles = _leading_profiles(residual, self.rank)
+        profiles = leading_profiles(residual, self.rank)
         residual = noise * torch.tensordot(profiles.T, torch.tensordot(profiles, residual, 1), 1)
         return rate * (1 + residual / (expected + _LEAST_RATE * cube.levels)).clamp_min(0.05)
+
+
+@dataclass(frozen=True)
+class Tones:
+    """As `Ratio`, but pooled over all the pixels of like brightness, such as the dark sky around a source."""
+
+    along: float
+
+    @property
+    def label(self) -> str:
+        return "profiles by brightness"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        bands = memberships(cube.brightness(rate)[None])[0].flatten(1)
+        counted, expected = (
+            blur_along(photons.flatten(1) @ bands.T, self.along, 0).clamp_min(0) + _TONE_PRIOR
+            for photons in (cube.counts, cube.expected(rate))
+        )
+        return rate * (counted / expected @ bands).view_as(rate)
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Each pixel keeps its brightness, and takes the profile of its region, of which there are `number`."""
+
+    number: int
+
+    @property
+    def label(self) -> str:
+        return f"{self.number} regions"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        shares, profiles = cube.divisions[self.number]
+        shape = torch.tensordot(profiles.T, shares, 1)
+        return shape * (cube.brightness(rate) / cube.brightness(shape))
 
 
 @dataclass(frozen=True)
@@ -104,7 +157,7 @@ class Through:
         steps = math.ceil((planes - length) / (_BLOCK_STEP * length))
         for first in ((planes - length) * step // max(1, steps) for step in range(steps + 1)):
             block = slice(first, first + length)
-            profiles = _leading_profiles(pilot[block], self.rank)
+            profiles = leading_profiles(pilot[block], self.rank)
             before, rank = torch.tensordot(profiles, pilot[block], 1), len(profiles)
             after = filter_step(
                 torch.tensordot(profiles, noisy[block], 1),
@@ -139,9 +192,3 @@ def _noisy(cube: Cube, rate: Tensor) -> tuple[Tensor, Tensor]:
     """Return the relative rate that each voxel's own count suggests, and its variance."""
     noisy, variance = noisy_rate(cube.counts, cube.exposure, rate * cube.levels)
     return noisy / cube.levels, variance / cube.levels.square() + _LEAST_RATE / cube.levels
-
-
-def _leading_profiles(values: Tensor, rank: int) -> Tensor:
-    """Return the principal axes [rank, planes] of the pixels of `values` [planes, height, width]."""
-    pixels = values.flatten(1).double()
-    return torch.linalg.eigh(pixels @ pixels.T)[1].flip(1)[:, :rank].T.to(values.dtype)

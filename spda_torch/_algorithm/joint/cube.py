@@ -1,16 +1,23 @@
 """A cube of photons, with each plane's brightness taken as part of its exposure."""
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..._numerics.resampling import blur, blur_along, mean_rate
+from .regions import Division, divide
+
+REGION_NUMBERS = (2, 3, 5)
+"""Into how many regions a cube is divided. Held-out photons choose among these."""
 
 _LEAST_LEVEL = 1e-4  # of the mean level, for a plane with no photons
 
 
-class Cube(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Cube:
     """Rates in a cube are relative to each plane's mean, so that bleaching or a spectrum is no change."""
 
     counts: Tensor  # [planes, height, width]
@@ -27,8 +34,17 @@ class Cube(NamedTuple):
         """The counts that a relative rate of 1 would give: [planes, height, width], or [planes, 1, 1]."""
         return self.levels if self.exposure is None else self.levels * self.exposure
 
+    @cached_property
+    def divisions(self) -> dict[int, Division]:
+        """The cube's regions, for each of `REGION_NUMBERS`."""
+        return divide(self.counts, self.weights.expand_as(self.counts), REGION_NUMBERS)
+
     def expected(self, rate: Tensor) -> Tensor:
         return self.weights * rate
+
+    def brightness(self, rate: Tensor) -> Tensor:
+        """Return the mean [height, width] of `rate` over the planes, each weighted by its level."""
+        return (rate * self.levels).sum(0) / self.levels.sum()
 
 
 def blur_cube(values: Tensor, across: float, along: float) -> Tensor:
@@ -45,3 +61,20 @@ def smooth_ratio(
     lean = prior * expected.mean() + 1e-20
     ratio = (blur_cube(counts, across, along) + lean) / (blur_cube(expected, across, along) + lean)
     return torch.clamp_min(ratio, 0)
+
+
+def voxels_within(like: Tensor, across: float, along: float) -> Tensor:
+    """Return how many voxels a blur of a cube `like` this averages. Near a border it reads some twice."""
+    voxels = like.new_ones(1, 1, 1)
+    for axis, width in enumerate((along, across, across)):
+        if width:
+            centres = torch.arange(like.shape[axis], device=like.device, dtype=like.dtype) + 0.5
+            overlap = torch.exp(-((centres / width) ** 2))
+            distinct = math.sqrt(4 * math.pi) * width / (1 + overlap + overlap.flip(0))
+            voxels = voxels * distinct.view([-1 if a == axis else 1 for a in range(3)])
+    return voxels
+
+
+def deviations(counted: Tensor, expected: Tensor, voxels: Tensor) -> Tensor:
+    """Return by how many standard deviations two means over so many `voxels` differ, after Anscombe."""
+    return 2 * ((counted * voxels + 0.375).sqrt() - (expected * voxels + 0.375).sqrt())

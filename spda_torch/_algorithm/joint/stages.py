@@ -16,10 +16,13 @@ from ..results import Fit, Recipe
 from ..scene import Scene
 from ..settings import AutoSettings, Settings
 from ..spda.scale import Options
-from .changes import restore_changes, set_transients_aside
+from .changes import restore_changes
 from .cube import Cube
 from .kinship import Drift, find_shifts, related_runs
-from .rounds import FOLDS, Trial, each_alone, improve
+from .rounds import FOLDS, each_alone, improve, run_trial
+from .transients import set_transients_aside
+
+_TRIAL_SHARE = 0.4  # of the time, for the progress bar
 
 
 def restore_jointly(
@@ -38,41 +41,43 @@ def restore_jointly(
     planes = torch.arange(len(photons), device=photons.device)
     seen = planes if exposure is None else planes[exposure.flatten(1).any(1)]
     nearest = (planes[:, None] - seen).abs().argmin(1)
-    photons, exposure = photons[seen], None if exposure is None else exposure[seen]
+    photons, exposure = photons[seen], _take(exposure, seen)
     psf = None if options.psf is None else options.psf.expand(len(planes), -1, -1)[seen]
     tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
-
-    shifts, runs = _kinship(photons, exposure, options.seed) if tensors != {} else (None, [])
-    # The longest run comes last, and gives the recipe.
-    parts = sorted((list(run) for run in runs if len(run) > 1), key=len)
-    alone = sorted(set(range(len(seen))).difference(*parts))
     estimate, fits, learnt = torch.empty_like(photons), dict[int, Fit](), dict[str, Tensor]()
-    for part in [*parts, alone] if alone else parts:
-        index = torch.tensor(part, device=photons.device)
-        counts, (exposed, kernels) = (
-            photons[index],
-            (None if t is None else t[index] for t in (exposure, psf)),
-        )
-        own = replace(options.part(len(part) / len(seen)), shared=False, psf=kernels)
-        if part is alone or shifts is None:
-            estimate[index], found = each_alone(counts, exposed, settings, atoms, own)
-        else:
-            run = _Run(settings, atoms, Drift.of(shifts[index]))
-            estimate[index], found, learnt, _ = run.denoise(counts, exposed, own, tensors)
+
+    def select(part: list[int]) -> tuple[Tensor, Tensor | None, Options]:
+        own = replace(options.part(len(part) / len(seen)), shared=False, psf=_take(psf, part))
+        return photons[part], _take(exposure, part), own
+
+    runs = [] if tensors == {} else _find_runs(photons, exposure, options.seed)
+    for part, drift in runs:  # the longest comes last, and so gives the recipe
+        estimate[part], found, learnt, _ = _Run(settings, atoms, drift).denoise(*select(part), tensors)
         fits.update(zip(part, found, strict=True))
+    if alone := [plane for plane in range(len(seen)) if plane not in fits]:
+        counts, exposed, own = select(alone)
+        estimate[alone], found = each_alone(counts, exposed, settings, atoms, own)
+        fits.update(zip(alone, found, strict=True))
     return estimate[nearest], [fits[plane] for plane in nearest.tolist()], Recipe(learnt)
 
 
-def _kinship(photons: Tensor, exposure: Tensor | None, seed: int) -> tuple[Tensor | None, list[range]]:
-    """Return the shifts [planes, 2] that align the planes, and the runs of them that are alike."""
+def _take(planes: Tensor | None, which: Tensor | list[int]) -> Tensor | None:
+    return None if planes is None else planes[which]
+
+
+def _find_runs(photons: Tensor, exposure: Tensor | None, seed: int) -> list[tuple[list[int], Drift]]:
+    """Return the runs of two or more planes that are alike, shortest first, and how each drifts."""
     if len(photons) == 1:
-        return None, []
+        return []
     counts = Scene.of(photons, exposure, fit_sources=False).counts
     held_out = _held_out(counts, 3, seed)
     shifts = find_shifts(Cube.of(counts - held_out, exposure), Cube.of(held_out, exposure))
     drift = Drift.of(shifts)
     exposure = drift.align_exposure(exposure, counts)
-    return shifts, related_runs(*(Cube.of(drift.align(p), exposure) for p in (counts - held_out, held_out)))
+    runs = related_runs(*(Cube.of(drift.align(p), exposure) for p in (counts - held_out, held_out)))
+    return [
+        (list(run), Drift.of(shifts[run.start : run.stop])) for run in sorted(runs, key=len) if len(run) > 1
+    ]
 
 
 def _held_out(counts: Tensor, folds: int, seed: int) -> Tensor:
@@ -99,18 +104,25 @@ class _Run:
 
     def _estimate(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
         """Align, set transients aside, go through the rounds, restore what changes, and shift back."""
-        drift, fold = self._drift, _held_out(scene.counts, FOLDS, options.seed)
+        drift = self._drift
         whole = Cube.of(drift.align(scene.counts), drift.align_exposure(scene.exposure, scene.counts))
         lasting, brief = set_transients_aside(whole)
-        cube, trial = Cube.of(lasting, whole.exposure), None
-        if recipe is None or options.psf is not None:
-            held_out = drift.align(fold) * torch.where(whole.counts > 0, lasting / whole.counts, 1)
-            trial = Trial(cube, held_out, self._settings, self._atoms, options.seed)
-        rate, scales, learnt = improve(cube, trial, self._settings, self._atoms, options, recipe)
-        estimate = drift.undo(restore_changes(cube, rate) * cube.levels + brief)
-        if trial is None:
-            return Outcome(estimate, [Fit(scales)] * len(estimate), learnt)
+        cube = Cube.of(lasting, whole.exposure)
+
+        def finish(
+            weights: dict[str, Tensor], start: Tensor | None, options: Options
+        ) -> tuple[Tensor, dict[str, float]]:
+            rate, scales = improve(cube, weights, start, self._settings, self._atoms, options)
+            return drift.undo(restore_changes(cube, rate) * cube.levels + brief), scales
+
+        if recipe is not None and options.psf is None:  # nothing is left to choose
+            estimate, scales = finish(recipe, None, options)
+            return Outcome(estimate, [Fit(scales)] * len(estimate), recipe)
+        fold = _held_out(scene.counts, FOLDS, options.seed)
+        held_out = drift.align(fold) * torch.where(whole.counts != 0, lasting / whole.counts, 1)
+        trial = run_trial(cube, held_out, self._settings, self._atoms, options.part(_TRIAL_SHARE), recipe)
+        estimate, scales = finish(trial.weights, trial.start, options.part(1 - _TRIAL_SHARE))
         tested = drift.undo(trial.rate * cube.levels + brief)[:, None]
         gains = held_out_gain(tested, fold[:, None], scene, FOLDS).tolist()
         fits = [Fit(scales, {}, gain if abs(gain) < torch.inf else None) for gain in gains]
-        return Outcome(estimate, fits, learnt, Trials(tested, FOLDS * fold[:, None], FOLDS))
+        return Outcome(estimate, fits, trial.weights, Trials(tested, FOLDS * fold[:, None], FOLDS))

@@ -1,0 +1,69 @@
+"""Which rounds a cube goes through, for a quick run and for a thorough one."""
+
+from functools import partial
+from typing import NamedTuple
+
+from ..settings import AutoSettings, Settings, WienerStep
+from .candidates import Across, Blur, Candidate, Ratio, Regions, Soften, Spectra, Through, Tones
+from .cube import REGION_NUMBERS
+
+
+class Round(NamedTuple):
+    """Candidates that are made from the estimate so far, and mixed with it."""
+
+    name: str  # under which a recipe stores the weights; a round that comes again uses them again
+    candidates: tuple[Candidate, ...]
+    opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
+    least_planes: int = 2  # with fewer, the round is left out
+
+
+class Plan(NamedTuple):
+    rounds: tuple[Round, ...]
+    sum_twice: bool  # whether the sum of the planes is denoised again, with the held-out photons too
+
+
+def _through(step: WienerStep) -> tuple[Candidate, ...]:
+    return Through(step, rank=5), Through(step, rank=3, length=8)
+
+
+_step = partial(WienerStep, contrast=0.0)
+_REGIONS = tuple(Regions(number) for number in REGION_NUMBERS)
+_TONES = Tones(along=1)
+
+# A fitted module stores its weights by these names and places, so a change needs a migration of its state.
+_PROFILES = Round("profiles", (*_REGIONS, _TONES), opening=True)
+_SMOOTH = Round(
+    "smooth",
+    (
+        *(Blur(*widths) for widths in ((0, 0), (0.9, 1), (1.5, 2), (3, 1))),
+        *(Ratio(*widths) for widths in ((4, 0), (5, 2), (8, 5))),
+        *(Spectra(width, rank) for width, rank in ((1, 3), (2, 1), (2, 3), (4, 3), (8, 1))),
+        _TONES,
+    ),
+    opening=True,
+)
+_WIDE = Round("wide", _through(_step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)))
+_NARROW = Round("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55)))
+_QUICK_NARROW = Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55)))
+_ACROSS = Round(
+    "across",
+    (
+        Across(_step(patch_size=7, group_size=28, reach=7, strength=0.6)),
+        Through(_step(patch_size=6, group_size=40, reach=10, strength=0.5), rank=5),
+    ),
+)
+_SOFTEN = Round("soften", (Soften(1, 0), Soften(3, 0), Soften(0, 2)))
+_BORDERS = Round("borders", _REGIONS)  # the rounds between have softened them
+
+# With so few planes, a second filter would make the whole run slower than one on each plane alone.
+_QUICK_WIDE = _WIDE._replace(least_planes=4)
+
+_QUICK = Plan((_PROFILES, _SMOOTH, _QUICK_WIDE, _QUICK_NARROW, _SOFTEN, _BORDERS), sum_twice=False)
+_THOROUGH = Plan(
+    (_PROFILES, _SMOOTH, _WIDE, _NARROW, _ACROSS, _NARROW, _ACROSS, _SOFTEN, _BORDERS), sum_twice=True
+)
+
+
+def plan_for(settings: Settings | AutoSettings) -> Plan:
+    """Return the thorough plan if `settings` take a second pass over an image, or else the quick one."""
+    return _THOROUGH if isinstance(settings, AutoSettings) and settings.rerun else _QUICK
