@@ -66,7 +66,11 @@ class Scene(NamedTuple):
             estimate = add_sources(estimate, self.sources, self.counts, self.exposure)
         estimate = _held_to_counts(estimate, self.counts, exposed)
         estimate = fill_holes(scale_to_flux(estimate, self.counts, self.exposure), self.exposure)
-        return estimate + (photons - self.counts) / exposed.clamp_min(1e-6)
+        return estimate + self.spikes(photons)
+
+    def spikes(self, photons: Tensor) -> Tensor:
+        """Return the rate taken out of the `photons`. No PSF spread it: it arose in the detector."""
+        return (photons - self.counts) / self.exposed.clamp_min(1e-6)
 
 
 def _held_to_counts(estimate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:

@@ -156,6 +156,14 @@ def test_exposure_holes_and_lost_planes_are_made_up(draw):
     assert errors.max() < 0.1
 
 
+def test_a_hot_pixel_is_not_spread_by_sharpening(draw):
+    counts = draw(np.stack([3 * PICTURE] * 4))
+    counts[1, 20, 20] = 3000
+    line = torch.tensor([1.0, 4, 6, 4, 1]) / 16
+    row = jointly(counts, psf=line.outer(line)[None])[1, 20, 19:22]
+    np.testing.assert_allclose(row, [0, 3000, 0], atol=5)
+
+
 def test_a_recipe_serves_a_cube_of_another_shape(draw):
     recipe = jointly(draw(np.stack([PICTURE.T] * 6), seed=1), shared=True)[2]
     clean = np.stack([PICTURE[:40]] * 7)

@@ -65,5 +65,5 @@ _THOROUGH = Plan(
 
 
 def plan_for(settings: Settings | AutoSettings) -> Plan:
-    """Return the thorough plan if `settings` take a second pass over an image, or else the quick one."""
-    return _THOROUGH if isinstance(settings, AutoSettings) and settings.rerun else _QUICK
+    """Return the rounds that `settings` ask for."""
+    return _THOROUGH if isinstance(settings, AutoSettings) and settings.thorough else _QUICK

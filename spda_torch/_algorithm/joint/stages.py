@@ -96,11 +96,11 @@ class _Run:
     ) -> Outcome:
         scene = Scene.of(photons, exposure, fit_sources=False)
         outcome = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
-        estimate = scene.complete(outcome.estimate, photons)
-        if options.psf is not None and outcome.trials is not None:
-            steps = choose_steps(outcome.trials, exposure, options.psf, shared=True)
-            estimate = deconvolve(estimate, exposure, options.psf, steps)
-        return outcome._replace(estimate=estimate)
+        if options.psf is None or outcome.trials is None:
+            return outcome._replace(estimate=scene.complete(outcome.estimate, photons))
+        steps = choose_steps(outcome.trials, exposure, options.psf, shared=True)
+        sharp = deconvolve(scene.complete(outcome.estimate, scene.counts), exposure, options.psf, steps)
+        return outcome._replace(estimate=sharp + scene.spikes(photons))
 
     def _estimate(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
         """Align, set transients aside, go through the rounds, restore what changes, and shift back."""

@@ -49,9 +49,7 @@ def unblur(
     for image, kernel in enumerate(psf):
         optics = Optics(kernel, sharp.shape)
         sharp[image] = keep_flux(sharp[image], scene.counts[image], exposure[image], optics)
-    # Spikes arise in the detector, so the optics never blurred them.
-    spikes = (photons - scene.counts) / exposure.clamp_min(1e-6)
-    return Outcome(sharp + spikes, background.fits, learnt)
+    return Outcome(sharp + scene.spikes(photons), background.fits, learnt)
 
 
 def _trials(scene: Scene, background: Outcome, options: Options) -> Trials:
