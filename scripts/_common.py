@@ -30,8 +30,9 @@ ABLATIONS = {
         for index, chain in enumerate(_AUTO.filters)
     },
     "auto-without-sources": replace(_AUTO, sources=False),
+    "auto-without-contours": replace(_AUTO, contours=0.0),
     "auto-without-dark": replace(_AUTO, smooth_dark=False),
-    "paper-exhaustive": replace(PRESETS["paper"], shortlist=400),
+    "paper-exhaustive": replace(PRESETS["paper"], shortlist=400, search_binning=1),
 }
 METHODS = [*PRESETS, *ABLATIONS, *baselines.NAMES, *(f"{name}bin" for name in baselines.NAMES)]
 

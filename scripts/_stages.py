@@ -21,6 +21,7 @@ STAGES = {
     "sources": (scene, "find_sources"),
     "weights": (stages, "choose_weights"),
     "filters": (filters, "_run_chains"),
+    "contours": (stages, "smooth_along_contours"),
     "dark": (stages, "smooth_dark"),
 }
 _WAITING_OPERATORS = {

@@ -58,9 +58,7 @@ _LEARNT_COARSELY = replace(
 )
 
 # A fixed k overfits flat areas at low peaks, and at high ones the bootstrap stop cannot add to it.
-_PAPER = Settings(
-    cardinality=0, significance=3.0, prefilter=0.5, frequencies=5, search_binning=2, full_last_search=True
-)
+_PAPER = Settings(cardinality=0, significance=3.0, prefilter=0.5, search_binning=2, full_last_search=True)
 # Binned images have few patches, and Table I's groups and long rounds would learn their noise.
 _PAPER_BINNED = replace(
     _PAPER,
@@ -69,7 +67,6 @@ _PAPER_BINNED = replace(
     group_size=30,
     max_cardinality=6,
     iterations=2,
-    frequencies=7,
     shortlist=1,
     significance=4.0,
 )
@@ -96,7 +93,7 @@ _BRIGHT = (
 _FAR_THEN_FINE = (
     WienerStep(patch_size=24, group_size=64, reach=64, strength=0.65, binning=2, contrast=0.35),
     WienerStep(patch_size=12, group_size=32, reach=24, strength=0.9, spacing=1.3),
-    WienerStep(patch_size=6, group_size=24, reach=8, strength=0.7, spacing=1.3),
+    WienerStep(patch_size=6, group_size=24, reach=8, strength=0.7, spacing=1.1),
 )
 
 PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
@@ -114,21 +111,20 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             folds=6,
             rerun=True,
             contrast=0.14,
-            contours=0.0007,
+            contours=0.001,
             smooth_dark=True,
             thorough=True,
         ),
         "fast": AutoSettings(
             scales=(
-                replace(_CODED, patch_size=8, stride=3, significance=1.3, least_rate=0.15),
+                replace(_CODED, patch_size=8, stride=3, significance=1.3, newton_steps=2, least_rate=0.15),
                 replace(_BRIEFLY_LEARNT, binning=2),
                 replace(_CODED, binning=4, patch_size=14, passes=2, most_rate=0.5),
             ),
             blurs=(0, 1, 3, 12),
             filters=(_FAR_THEN_FINE,),
-            folds=3,
             contrast=0.14,
-            contours=0.0007,
+            contours=0.001,
             smooth_dark=True,
         ),
         "paper": _PAPER,

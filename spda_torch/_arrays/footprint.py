@@ -18,11 +18,8 @@ _PLANES = 16  # counts, exposure, estimates and weights, some in double precisio
 def image_bytes(settings: Settings | AutoSettings, given_atoms: int, shape: tuple[int, int]) -> int:
     """Return the bytes for one image of `shape`, when the user's dictionary has `given_atoms`."""
     if isinstance(settings, Settings):
-        return (
-            _BYTES
-            * settings.phases
-            * _scale_values(settings, given_atoms or _built_in_atoms(settings), shape)
-        )
+        values = _scale_values(settings, given_atoms or _built_in_atoms(settings), shape)
+        return _BYTES * settings.phases * values
     pixels = math.prod(shape)
     runs = [
         max(settings.folds, scale.phases) * _scale_values(scale, given_atoms + _built_in_atoms(scale), shape)

@@ -31,8 +31,9 @@ def smooth_along_contours(rate: Tensor, exposure: Tensor, noise: float) -> Tenso
         # The direction halfway is that of the chord, so a curved contour is followed too.
         chords, halfway = _direction(_sample(orientation, distance / 2 * headings, "bilinear")[0])
         chords = chords * (chords * headings).sum(-1, keepdim=True).sign()
-        ends, inside = _sample(rate[:, None], distance * chords, "bicubic")  # bilinear would blur crests
-        weights = (coherence[:, None] * halfway).square() * inside
+        ends, inside = _sample(torch.stack([rate, coherence], 1), distance * chords, "bicubic")
+        # Where lines cross, the coherence falls. The fainter line would be worn away there.
+        weights = (coherence[:, None] * halfway * ends[:, 1].clamp(0, 1)).square() * inside
         change = (weights * (ends[:, 0] - rate[:, None])).sum(1) / (2 + weights.sum(1))
         size = torch.maximum(blur(change.square(), _CHANGE_WIDTH), _OWN_SHARE * change.square())
         rate = rate + change * variance / (variance + size)
