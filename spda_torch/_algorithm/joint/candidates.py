@@ -1,6 +1,6 @@
 """Ways to improve an estimate of a cube. Each takes and returns rates [planes, height, width].
 
-A new kind is a class here, and an entry in one of the rounds of `rounds.py`.
+A new kind is a class here, and an entry in one of the rounds of `plans.py`.
 """
 
 import math
@@ -150,9 +150,8 @@ class Through:
         length = min(self.length or planes, planes)
         noisy, variance = _noisy(cube, rate)
         noisy, variance, pilot = noisy * root, variance * cube.levels, rate * root
-        fade = torch.sin(math.pi / length * (torch.arange(length, device=rate.device) + 0.5)).to(rate)[
-            :, None, None
-        ]
+        places = torch.arange(length, device=rate.device, dtype=rate.dtype).view(-1, 1, 1)
+        fade = torch.sin(math.pi / length * (places + 0.5))
         change, weights = torch.zeros_like(rate), torch.zeros_like(root)
         steps = math.ceil((planes - length) / (_BLOCK_STEP * length))
         for first in ((planes - length) * step // max(1, steps) for step in range(steps + 1)):

@@ -1,5 +1,6 @@
 """Which rounds a cube goes through, for a quick run and for a thorough one."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -42,23 +43,31 @@ _SMOOTH = Round(
     ),
     opening=True,
 )
-_WIDE = Round("wide", _through(_step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)))
-_NARROW = Round("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55)))
-_QUICK_NARROW = Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55)))
+_WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)
+_WIDE = Round("wide", _through(_WIDE_STEP))
+_NARROW = Round("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55, spacing=1.15)))
 _ACROSS = Round(
     "across",
     (
-        Across(_step(patch_size=7, group_size=28, reach=7, strength=0.6)),
+        Across(_step(patch_size=7, group_size=28, reach=7, strength=0.6, spacing=1.25)),
         Through(_step(patch_size=6, group_size=40, reach=10, strength=0.5), rank=5),
     ),
 )
 _SOFTEN = Round("soften", (Soften(1, 0), Soften(3, 0), Soften(0, 2)))
 _BORDERS = Round("borders", _REGIONS)  # the rounds between have softened them
 
-# With so few planes, a second filter would make the whole run slower than one on each plane alone.
-_QUICK_WIDE = _WIDE._replace(least_planes=4)
-
-_QUICK = Plan((_PROFILES, _SMOOTH, _QUICK_WIDE, _QUICK_NARROW, _SOFTEN, _BORDERS), sum_twice=False)
+# Under so many planes, these rounds would make a quick run slower than one on each plane alone.
+_QUICK = Plan(
+    (
+        _PROFILES._replace(least_planes=5),
+        _SMOOTH,
+        Round("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
+        Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
+        _SOFTEN._replace(least_planes=8),
+        _BORDERS._replace(least_planes=5),
+    ),
+    sum_twice=False,
+)
 _THOROUGH = Plan(
     (_PROFILES, _SMOOTH, _WIDE, _NARROW, _ACROSS, _NARROW, _ACROSS, _SOFTEN, _BORDERS), sum_twice=True
 )

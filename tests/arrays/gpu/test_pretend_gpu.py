@@ -26,6 +26,8 @@ PSF = 1 / (1 + np.hypot(*np.mgrid[-14:15, -14:15]) ** 2) ** 2
 STAR = np.random.default_rng(0).poisson(2000 * PSF[5:, :SIDE]).astype("f4")
 ATOMS = np.random.default_rng(0).normal(size=(12, 6, 6))
 SMALL = Settings(patch_size=6, group_size=8, rounds=1, iterations=1, passes=1, stride=2, group_tolerance=0.5)
+# For the sum of a cube, on which a greedy choice may tip either way. Other rows cover the pursuit.
+BLURS = replace(PRESETS["auto"], scales=())
 
 
 def on(device, array):
@@ -50,7 +52,7 @@ CASES = {
     "a PSF and a star": lambda d: with_tensors("auto", d, COUNTS + STAR, psf=PSF, **GAPS),
     "paper-binned": lambda d: with_tensors("paper-binned", d, **GAPS),
     "maps of gain and offset": lambda d: with_tensors(SMALL, d, FRAME, **MAPS),
-    "joint axis": lambda d: denoise(on(d, CUBE), "fast", joint_axis=0, **GAPS),
+    "joint axis": lambda d: denoise(on(d, CUBE), BLURS, joint_axis=0, **GAPS),
     "joint axis, fitted, with a PSF for each plane": fitted_on_a_cube,
     "history": lambda d: denoise_detailed(COUNTS, SMALL, history=True, device=d).estimate,
     "dask": lambda d: denoise(da.from_array(COUNTS), SMALL, device=d).compute(scheduler="sync"),
