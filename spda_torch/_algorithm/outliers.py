@@ -34,11 +34,11 @@ def find_spikes(counts: Tensor, exposure: Tensor | None) -> Tensor:
     exposure = torch.ones_like(counts) if exposure is None else exposure
     rates = F.pad(counts.clamp_min(0) / exposure, (1, 1, 1, 1), value=torch.nan)
     around = torch.stack([rates[:, y : y + height, x : x + width] for y, x in _NEIGHBOURS], -1)
-    seen = (~around.isnan()).sum(-1, keepdim=True)
+    neighbours = (~around.isnan()).sum(-1, keepdim=True)
     ranked = around.nan_to_num(-1).topk(_TRACK.rank).values
     spikes = torch.zeros_like(counts, dtype=torch.bool)
     for rule in (_LONE_PIXEL, _TRACK):
-        place = ((rule.rank * seen + 7) // 8 - 1).clamp_min(0)
+        place = ((rule.rank * neighbours + 7) // 8 - 1).clamp_min(0)
         level = ranked.gather(-1, place)[..., 0] * exposure
         spikes |= (level >= 0) & (counts > rule.ratio * level + rule.margin)
     return spikes

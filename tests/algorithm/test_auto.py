@@ -1,3 +1,5 @@
+"""The automatic method: folds, weights, the choice of scales, and chains of filters."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -6,8 +8,10 @@ import torch
 from scipy.optimize import minimize
 
 from spda_torch import AutoSettings, Settings, WienerStep, denoise_detailed
+from spda_torch._algorithm.auto.candidates import candidates
 from spda_torch._algorithm.auto.folds import thin
 from spda_torch._algorithm.auto.weights import _on_simplex, choose_weights, memberships
+from spda_torch._algorithm.spda.scale import Options
 from spda_torch._numerics.resampling import typical_rate
 
 
@@ -101,6 +105,18 @@ def test_a_scale_is_tried_only_on_the_images_in_its_range_of_rates(scene, draw):
     result = denoise_detailed(stack, settings)
     assert [scale.label in fit.scales for fit in result.fits] == [False, True, False]
     np.testing.assert_allclose(result.estimate[1], denoise_detailed(stack[1], settings).estimate, rtol=1e-4)
+
+
+@pytest.mark.parametrize("guided", [False, True])
+def test_only_a_guided_scale_groups_its_patches_by_the_estimate_before_it(guided, scene, draw):
+    scale = Settings(patch_size=8, group_size=16, rounds=0, passes=1, guided=guided)
+    candidate = candidates(AutoSettings(scales=(scale,)), None)[0]
+    clean, counts = (torch.tensor(image).float()[None, None] for image in (2 * scene, draw(2 * scene)))
+    after_counts, after_truth = (
+        (candidate.try_out(counts, None, earlier, Options()).estimates - clean).square().mean()
+        for earlier in (counts, clean)
+    )
+    assert after_truth < 0.8 * after_counts if guided else after_truth == after_counts
 
 
 def test_the_seed_decides_the_result(scene, draw, run):

@@ -100,8 +100,7 @@ def test_flux_is_restored_where_it_is_missing_and_not_everywhere(draw):
     clean = np.tile(20 * PICTURE, (2, 3))
     spoilt = clean.copy()
     spoilt[:48, :48] *= 0.7
-    mended = match_flux(*(torch.tensor(image).float()[None] for image in (spoilt, draw(clean))), None)[
-        0
-    ].numpy()
+    rate, counts = (torch.tensor(image).float()[None] for image in (spoilt, draw(clean)))
+    mended = match_flux(rate, counts, None)[0].numpy()
     assert mended[:48, :48].sum() == pytest.approx(clean[:48, :48].sum(), rel=0.05)
     np.testing.assert_allclose(mended[:, 100:], clean[:, 100:], rtol=0.01)

@@ -74,10 +74,8 @@ class Case:
     def denoise(self, counts, exposure):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            return (
-                denoise(counts + self.offset, self.preset, exposure=exposure, offset=self.offset)
-                - self.offset
-            )
+            estimate = denoise(counts + self.offset, self.preset, exposure=exposure, offset=self.offset)
+        return estimate - self.offset
 
 
 def cases(sides):
@@ -117,9 +115,8 @@ def test_an_estimate_is_nearer_the_truth_than_the_counts_and_keeps_each_regions_
     predicted = case.denoise(counts, exposure) * exposure
     if case.preset in ("auto", "fast") or case.peak <= 4:  # the paper's model is too coarse for bright images
         # Where there is nothing to gain the two are level, but for chance.
-        assert (
-            np.sum((predicted - clean * exposure) ** 2) <= 1.1 * np.sum((counts - clean * exposure) ** 2) + 1
-        )
+        after, before = (np.sum((image - clean * exposure) ** 2) for image in (predicted, counts))
+        assert after <= 1.1 * before + 1
     for region in (np.s_[:20], np.s_[20:], np.s_[:, :25], np.s_[-20:, -20:]):
         photons = counts[region].sum()
         assert abs(predicted[region].sum() - photons) <= 6 * np.sqrt(photons + 4) + 0.02 * photons

@@ -1,3 +1,5 @@
+"""Compact sources are found and kept, and nothing else is taken for one."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,3 +1,5 @@
+"""The paper's method, its settings and its dictionaries."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 import torch
 from scipy.ndimage import gaussian_filter
 
-from spda_torch import PRESETS, AutoSettings, Settings, WienerStep, denoise
+from spda_torch import PRESETS, AutoSettings, Settings, WienerStep, denoise, denoise_detailed
 from spda_torch._algorithm.spda.atoms import SHIPPED_PEAKS, shipped_atoms, shipped_path
 from spda_torch._algorithm.spda.dictionary_file import load_dictionary, save_dictionary
 from spda_torch._algorithm.spda.frames import Frame
@@ -24,6 +26,20 @@ def test_beats_the_best_gaussian_blur(preset, scene, draw, run):
     counts = draw(4 * scene)
     blurred = min(np.mean((gaussian_filter(counts * 1.0, s) - 4 * scene) ** 2) for s in (1, 1.5, 2, 3))
     assert np.mean((run(counts, preset)[0] - 4 * scene) ** 2) < 0.8 * blurred
+
+
+def test_a_full_last_search_finds_detail_that_a_binned_one_cannot_see(draw):
+    stripes = np.where(np.arange(32) % 2, 30.0, 10.0) * np.ones((32, 1))
+    atoms, counts = stripes[None, :8, :8], draw(stripes)
+    binned = Settings(patch_size=8, cardinality=0, significance=3, rounds=2, passes=1, search_binning=2)
+    binned = replace(binned, first_iterations=0, iterations=0)
+
+    def atoms_taken(settings):
+        (run,) = denoise_detailed(counts, settings, dictionary=atoms).fits[0].runs.values()
+        return run.cardinality.float().mean()
+
+    assert atoms_taken(binned) == 0
+    assert atoms_taken(replace(binned, full_last_search=True)) == 1
 
 
 def test_history_has_each_pass_and_round(scene, draw, run):
@@ -99,6 +115,8 @@ def test_dictionary_files_round_trip_and_refuse_what_they_cannot_read(tmp_path):
         (lambda: Settings(stride=21), ValueError, "stride"),
         (lambda: WienerStep(patch_size=8, group_size=8, reach=2, strength=1), ValueError, "reach"),
         (lambda: AutoSettings(scales=(Settings(), Settings())), ValueError, "once"),
+        (lambda: Settings(newton_steps=0), ValueError, "newton_steps"),
+        (lambda: replace(PRESETS["fast"].filters[0][0], spacing=0), ValueError, "spacing"),
         (lambda: AutoSettings(scales=(), folds=1), ValueError, "folds"),
         (lambda: AutoSettings(scales=(), filter_share=1.5), ValueError, "filter_share"),
     ],

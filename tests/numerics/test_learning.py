@@ -76,10 +76,8 @@ def test_normalise_centres_and_scales_atoms_and_vacates_constants():
 
 
 def test_removing_unused_atoms_changes_no_patch(codes, dictionary):
-    codes = [
-        codes[0].select(slice(0, 1)),
-        codes[1].select(slice(5, 6)),
-    ]  # 2 atoms of one image, 3 of the other
+    # That leaves two atoms of one image, and three of the other.
+    codes = [codes[0].select(slice(0, 1)), codes[1].select(slice(5, 6))]
     renumbered, narrower = remove_unused(codes, dictionary)
     assert narrower.any(2).tolist() == [[True, True, False], [True, True, True]]
     for before, after in zip(codes, renumbered, strict=True):

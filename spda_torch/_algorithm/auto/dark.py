@@ -88,13 +88,13 @@ def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Ten
 
     Most real things fade out gently. A smooth floor alone would end them at an edge that is not there.
     """
-    seen, cover = (counts.clamp_min(0) * free)[:, None], (exposure * free)[:, None]
+    free_counts, cover = (counts.clamp_min(0) * free)[:, None], (exposure * free)[:, None]
     glows = torch.stack([_window_sums(light, width) for width in _GLOW_WIDTHS], 1)
     glows = glows * 0.1 * _total(floor[:, None] * cover) / (_total(glows * cover) + 1e-9)
     parts = torch.cat([floor[:, None], glows], 1)
 
     def ratio() -> Tensor:
-        return seen / (parts.sum(1, keepdim=True) + 1e-12)
+        return free_counts / (parts.sum(1, keepdim=True) + 1e-12)
 
     for sweeps in (1, 2):  # a second sweep undoes the ringing of the first
         for _ in range(_GLOW_ITERATIONS):  # of expectation-maximisation, on the strength of each part

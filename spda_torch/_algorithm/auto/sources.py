@@ -24,6 +24,14 @@ _LEAST_CONTRAST = 1.8  # of the source's peak to its background
 _CROWD, _CROWD_REACH, _CROWD_CONTRAST = 10, 44, 10.0  # so many, within so many pixels, under this contrast
 _BEAD_PHOTONS = 60  # fainter blobs side by side cannot be told from a noisy line
 _ITERATIONS = 24
+_SEARCH_WIDTHS = (0.8, 1.8)  # pixels
+_CANDIDATE_DEVIATIONS, _CANDIDATE_CONTRAST = 3.5, 1.3  # over its surroundings, for a peak to be fitted
+_CELL = 4  # a side; sums of so many pixels show edges and texture that single pixels hide in their noise
+_MISFIT, _MISFIT_SHARE = 24.0, 0.06  # nats that those sums may leave unexplained, and this share of the gain
+_MOST_OVERLAP = 0.1  # with other sources, as a share of its own energy
+_LOPSIDED_VARIANCES, _LOPSIDED_SHARE = 7.0, 0.15  # allowed to the light around it; the share is of its flux
+_DAMPING = 0.3  # photons a pixel, under which the counts' ratio to a source's model would be speckle
+_PLAIN_VARIANCES = 12.0  # squared significance from which one pixel of a source follows its own count
 
 
 class Sources(NamedTuple):
@@ -85,11 +93,11 @@ def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
         if not len(places):
             return None
         windows = Windows(places, counts)
-        seen, exposed = windows.cut(counts), windows.cut(exposure)
-        fit = _fit(windows, seen, exposed)
-        accepted = _plausible(fit, seen, exposed) & ~crowded(fit.peak, fit.background, places, counts)
+        counted, exposed = windows.cut(counts), windows.cut(exposure)
+        fit = _fit(windows, counted, exposed)
+        accepted = _plausible(fit, counted, exposed) & ~crowded(fit.peak, fit.background, places, counts)
         if accepted.all():  # the dearest test comes last, when few are left
-            accepted = _beat_lines(fit, seen, exposed)
+            accepted = _beat_lines(fit, counted, exposed)
         if accepted.all():
             break
         places = places[accepted]
@@ -113,25 +121,27 @@ def add_sources(background: Tensor, sources: Sources, counts: Tensor, exposure: 
     exposed = torch.ones_like(counts) if exposure is None else exposure
     rate = background + sources.rate
     expected = exposed * rate
-    # A ratio, as in Richardson-Lucy deconvolution; damped where single photons would show as speckle.
-    ratio = blur(blur(counts - expected, 1.0) / (blur(expected, 1.0) + 0.3), 0.7)
+    # A ratio, as in Richardson-Lucy deconvolution.
+    ratio = blur(blur(counts - expected, 1.0) / (blur(expected, 1.0) + _DAMPING), 0.7)
     rate = rate * (1 + sources.aperture * ratio).clamp_min(0)
     residual = counts - exposed * rate
-    significant = (1 - 12 * (exposed * rate + 1) / residual.square().clamp_min(1e-12)).clamp_min(0)
+    significant = (
+        1 - _PLAIN_VARIANCES * (exposed * rate + 1) / residual.square().clamp_min(1e-12)
+    ).clamp_min(0)
     return rate + sources.aperture * significant * residual / exposed.clamp_min(1e-6)
 
 
 def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
     """Return the pixels [candidates, 3] that stand out from their surroundings at some width."""
     score = torch.zeros_like(counts)
-    for sigma in (0.8, 1.8):
+    for sigma in _SEARCH_WIDTHS:
         core, around = local_rate(counts, exposure, sigma), local_rate(counts, exposure, 2 * sigma + 1.5)
         area = 4 * math.pi * sigma**2 * (1 if exposure is None else blur(exposure, sigma))
         excess = 2 * ((core * area + 0.375).sqrt() - (around * area + 0.375).sqrt())
-        score = torch.maximum(score, excess * (core > 1.3 * around))
+        score = torch.maximum(score, excess * (core > _CANDIDATE_CONTRAST * around))
     highest, place = F.max_pool2d(score[:, None], 5, stride=1, padding=2, return_indices=True)
     own = torch.arange(score[0].numel(), device=score.device).view_as(score[0])
-    return ((place[:, 0] == own) & (highest[:, 0] > 3.5)).nonzero()
+    return ((place[:, 0] == own) & (highest[:, 0] > _CANDIDATE_DEVIATIONS)).nonzero()
 
 
 def total(windows: Tensor) -> Tensor:
@@ -139,20 +149,20 @@ def total(windows: Tensor) -> Tensor:
     return windows.sum((-2, -1), keepdim=True, dtype=torch.float64).to(windows.dtype)
 
 
-def _fit(windows: Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
+def _fit(windows: Windows, counted: Tensor, exposed: Tensor) -> _Gaussians:
     """Fit all sources together by expectation-maximisation, each on a level of its own."""
-    x = torch.arange(-_RADIUS, _RADIUS + 1, device=seen.device, dtype=seen.dtype)
+    x = torch.arange(-_RADIUS, _RADIUS + 1, device=counted.device, dtype=counted.dtype)
     y, area = x[:, None], total(exposed).clamp_min(1e-6)
-    background = (0.5 * total(seen) + 0.1) / area
+    background = (0.5 * total(counted) + 0.1) / area
     row = column = torch.zeros_like(background)
-    width, flux = torch.full_like(background, 1.2), 0.5 * total(seen)
+    width, flux = torch.full_like(background, 1.2), 0.5 * total(counted)
     for _ in range(_ITERATIONS):
         squared = (y - row).square() + (x - column).square()
         shape = torch.exp((squared / (-2 * width.square())).clamp_min(-40))
         shape = shape / total(shape)
         rate = shape * flux / total(shape * exposed).clamp_min(1e-3)
         others = (windows.cut(windows.paste(rate)) - rate).clamp_min(0)
-        ratio = seen / (rate + others + background)
+        ratio = counted / (rate + others + background)
         # Pixels that are missing, or outside the image, are taken to hold what the model expects.
         own = rate * (ratio + total(shape * exposed) * (exposed == 0))
         flux, weight = total(rate * ratio), total(own).clamp_min(1e-6)
@@ -162,41 +172,44 @@ def _fit(windows: Windows, seen: Tensor, exposed: Tensor) -> _Gaussians:
     return _Gaussians(rate, others, background, width, y - row, x - column)
 
 
-def _plausible(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
+def _plausible(fit: _Gaussians, counted: Tensor, exposed: Tensor) -> Tensor:
     """Say which fits [sources] are compact and significant, and leave little unexplained around them."""
     expected = exposed * (fit.rate + fit.others + fit.background)
     without = exposed * (fit.others + fit.background + total(fit.rate * exposed) / total(exposed))
-    gain = deviance(seen, without) - deviance(seen, expected)
-    # Sums of 4x4 pixels show edges and texture that single pixels hide in their noise.
-    cells = [bin_sum(image, 4) for image in (seen, expected)]
-    plausible = (gain > _LEAST_GAIN) & (deviance(*cells) < 24 + 0.06 * gain)
+    gain = deviance(counted, without) - deviance(counted, expected)
+    cells = [bin_sum(image, _CELL) for image in (counted, expected)]
+    plausible = (gain > _LEAST_GAIN) & (deviance(*cells) < _MISFIT + _MISFIT_SHARE * gain)
     plausible &= (fit.peak > _LEAST_CONTRAST * fit.background) & (fit.width < _WIDTHS[1])
     # A row of blobs is a line, and so is a blob whose light carries on in some direction.
-    plausible &= total(fit.rate * fit.others) < 0.1 * total(fit.rate.square())
+    plausible &= total(fit.rate * fit.others) < _MOST_OVERLAP * total(fit.rate.square())
     ring = (fit.distance < _RADIUS) / (fit.distance.square() + fit.width.square())
     harmonics = [ring * (fit.x.square() - fit.y.square()), ring * 2 * fit.x * fit.y]
     flux = total(fit.rate * exposed)
-    residual = seen - expected + exposed * fit.others * (flux < _BEAD_PHOTONS)
+    residual = counted - expected + exposed * fit.others * (flux < _BEAD_PHOTONS)
     lopsided = sum(total(residual * harmonic).square() for harmonic in harmonics)
     noise = sum(total(expected * harmonic.square()) for harmonic in harmonics)
-    plausible &= lopsided < 7 * noise + (0.15 * flux).square()
+    plausible &= lopsided < _LOPSIDED_VARIANCES * noise + (_LOPSIDED_SHARE * flux).square()
     return plausible.flatten()
 
 
-def _beat_lines(fit: _Gaussians, seen: Tensor, exposed: Tensor) -> Tensor:
+def _beat_lines(fit: _Gaussians, counted: Tensor, exposed: Tensor) -> Tensor:
     """Say which fits [sources] explain their windows better than any straight ridge or edge through them."""
-    angles = torch.arange(_ANGLES, device=seen.device, dtype=seen.dtype).view(-1, 1, 1, 1) * math.pi / _ANGLES
+    angles = (
+        torch.arange(_ANGLES, device=counted.device, dtype=counted.dtype).view(-1, 1, 1, 1)
+        * math.pi
+        / _ANGLES
+    )
     across = angles.cos() * fit.x + angles.sin() * fit.y
     ridges = [torch.exp((-0.5 * (across / (k * fit.width)).square()).clamp_min(-40)) for k in (1, 2)]
     edges = [torch.sigmoid((_EDGE_OFFSET + side * across) / _EDGE_WIDTH) for side in (-1, 1)]
     shapes = torch.stack([*ridges, *edges, torch.ones_like(across)]) * exposed
     shapes = shapes / total(shapes).clamp_min(1e-12)
-    parts, others = shapes * total(seen) / len(shapes), exposed * fit.others + 1e-9
+    parts, others = shapes * total(counted) / len(shapes), exposed * fit.others + 1e-9
     for _ in range(_LINE_ITERATIONS):  # of expectation-maximisation, on the photons of each part
-        parts = parts * total(shapes * (seen / (parts.sum(0) + others)))
-    as_source = deviance(seen, others + exposed * (fit.rate + fit.background))
-    gain = deviance(seen, parts.sum(0) + others).amin(0) - as_source
-    cornered = total((exposed > 0).to(seen.dtype)) < exposed[0].numel() / 2  # there a line may be as short
+        parts = parts * total(shapes * (counted / (parts.sum(0) + others)))
+    as_source = deviance(counted, others + exposed * (fit.rate + fit.background))
+    gain = deviance(counted, parts.sum(0) + others).amin(0) - as_source
+    cornered = total((exposed > 0).to(counted.dtype)) < exposed[0].numel() / 2  # there a line may be as short
     return ((gain > _LEAST_GAIN_OVER_LINES) | cornered).flatten()
 
 
@@ -213,6 +226,6 @@ def crowded(peak: Tensor, background: Tensor, places: Tensor, like: Tensor) -> T
     return faint & (within_reach(within_reach(faint) >= _CROWD) > 0)
 
 
-def deviance(seen: Tensor, expected: Tensor) -> Tensor:
+def deviance(counted: Tensor, expected: Tensor) -> Tensor:
     """Return how far the log-likelihood of each window falls short of a perfect fit, in nats."""
-    return total(torch.xlogy(seen, seen / expected.clamp_min(1e-12)) - seen + expected)
+    return total(torch.xlogy(counted, counted / expected.clamp_min(1e-12)) - counted + expected)

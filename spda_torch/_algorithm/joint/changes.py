@@ -16,9 +16,8 @@ def restore_changes(cube: Cube, rate: Tensor) -> Tensor:
     """Correct `rate` wherever a plane, or a few, plainly show something else."""
     rate = _restore_differences(cube, rate)
     for across, along in _MISFIT_WIDTHS:
-        counted, expected = (
-            blur_cube(c, across, along).clamp_min(0) for c in (cube.counts, cube.expected(rate))
-        )
+        counted = blur_cube(cube.counts, across, along).clamp_min(0)
+        expected = blur_cube(cube.expected(rate), across, along).clamp_min(0)
         voxels = voxels_within(rate, across, along)
         share = ramp(deviations(counted, expected, voxels).square(), _MISFIT_VARIANCES)
         if share.any():

@@ -45,9 +45,7 @@ class Drift(NamedTuple):
     def undo(self, aligned: Tensor) -> Tensor:
         if not any(self.margins):
             return aligned
-        height, width = (
-            length - margin for length, margin in zip(aligned.shape[1:], self.margins, strict=True)
-        )
+        height, width = aligned.shape[1] - self.margins[0], aligned.shape[2] - self.margins[1]
         return _roll(aligned, -self.shifts)[:, :height, :width]
 
 
@@ -66,9 +64,8 @@ def find_shifts(training: Cube, held_out: Cube) -> Tensor:
     test = _limited(_detail(held_out, _DETAIL))
     before, after = ((_neighbours(_roll(detail, s)) * _roll(test, s)).sum((1, 2)) for s in (still, shifts))
     noise = _noise(_neighbours(detail), test).square().sum().sqrt()
-    return (
-        shifts if (after - before).sum() > _LEAST_GAIN * before.sum().abs() + _DEVIATIONS * noise else still
-    )
+    confirmed = (after - before).sum() > _LEAST_GAIN * before.sum().abs() + _DEVIATIONS * noise
+    return shifts if confirmed else still
 
 
 def related_runs(training: Cube, held_out: Cube) -> list[range]:

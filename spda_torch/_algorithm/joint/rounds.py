@@ -49,9 +49,8 @@ def run_trial(
     bands = _bands(training)
     test, exposure = FOLDS * held_out[:, None], cube.weights.expand_as(held_out)
     # If the sum is to be denoised again, the quickest preset will do here.
-    start = rate = _sum_of_planes(
-        training, PRESETS["fast"] if plan.sum_twice else settings, atoms, options.seed
-    )
+    for_sum = PRESETS["fast"] if plan.sum_twice else settings
+    start = rate = _sum_of_planes(training, for_sum, atoms, options.seed)
     options.advance(_SUM_SHARE)
     weights = dict(recipe or {})
     for name, candidates, opening, _ in rounds:

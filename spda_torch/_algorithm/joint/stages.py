@@ -39,22 +39,22 @@ def restore_jointly(
     A `recipe` fixes the weights of the rounds; one with no weights denoises each plane alone.
     """
     planes = torch.arange(len(photons), device=photons.device)
-    seen = planes if exposure is None else planes[exposure.flatten(1).any(1)]
-    nearest = (planes[:, None] - seen).abs().argmin(1)
-    photons, exposure = photons[seen], _take(exposure, seen)
-    psf = None if options.psf is None else options.psf.expand(len(planes), -1, -1)[seen]
+    observed = planes if exposure is None else planes[exposure.flatten(1).any(1)]
+    nearest = (planes[:, None] - observed).abs().argmin(1)
+    photons, exposure = photons[observed], _take(exposure, observed)
+    psf = None if options.psf is None else options.psf.expand(len(planes), -1, -1)[observed]
     tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
     estimate, fits, learnt = torch.empty_like(photons), dict[int, Fit](), dict[str, Tensor]()
 
     def select(part: list[int]) -> tuple[Tensor, Tensor | None, Options]:
-        own = replace(options.part(len(part) / len(seen)), shared=False, psf=_take(psf, part))
+        own = replace(options.part(len(part) / len(observed)), shared=False, psf=_take(psf, part))
         return photons[part], _take(exposure, part), own
 
     runs = [] if tensors == {} else _find_runs(photons, exposure, options.seed)
     for part, drift in runs:  # the longest comes last, and so gives the recipe
         estimate[part], found, learnt, _ = _Run(settings, atoms, drift).denoise(*select(part), tensors)
         fits.update(zip(part, found, strict=True))
-    if alone := [plane for plane in range(len(seen)) if plane not in fits]:
+    if alone := [plane for plane in range(len(observed)) if plane not in fits]:
         counts, exposed, own = select(alone)
         estimate[alone], found = each_alone(counts, exposed, settings, atoms, own)
         fits.update(zip(alone, found, strict=True))
@@ -75,9 +75,8 @@ def _find_runs(photons: Tensor, exposure: Tensor | None, seed: int) -> list[tupl
     drift = Drift.of(shifts)
     exposure = drift.align_exposure(exposure, counts)
     runs = related_runs(*(Cube.of(drift.align(p), exposure) for p in (counts - held_out, held_out)))
-    return [
-        (list(run), Drift.of(shifts[run.start : run.stop])) for run in sorted(runs, key=len) if len(run) > 1
-    ]
+    runs = sorted((run for run in runs if len(run) > 1), key=len)
+    return [(list(run), Drift.of(shifts[run.start : run.stop])) for run in runs]
 
 
 def _held_out(counts: Tensor, folds: int, seed: int) -> Tensor:

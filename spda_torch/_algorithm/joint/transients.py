@@ -31,9 +31,8 @@ _LARGEST_FACTOR = 3.0  # by which one iteration may change a transient
 def set_transients_aside(cube: Cube) -> tuple[Tensor, Tensor]:
     """Split the counts into those of the lasting scene, and the rate of the transients."""
     lasting, brief = cube.counts.clone(), torch.zeros_like(cube.counts)
-    responses = torch.stack(
-        [_responses(cube, *each) for each in zip(_WIDTHS, _LEAST_DEVIATIONS, strict=True)]
-    )
+    searches = zip(_WIDTHS, _LEAST_DEVIATIONS, strict=True)
+    responses = torch.stack([_responses(cube, width, least) for width, least in searches])
     planes = responses.any(0).flatten(1).any(1).nonzero()[:, 0]
     if not len(planes):
         return lasting, brief
@@ -63,8 +62,8 @@ def _responses(cube: Cube, width: float, least_deviations: float) -> Tensor:
     local, weights = smooth_ratio(counts, weights, width, 0), blur(weights, width)
     now, usual, pixels = weights * local, weights * median(local), voxels_within(counts, width, 0)
     # Beside fainter planes, as at an emission line, what is usual is known less well.
-    doubt = (1 + _MEDIAN_VARIANCE / others * cube.levels / median(cube.levels)).sqrt()
-    scores = deviations(now, usual, pixels) / doubt
+    widening = (1 + _MEDIAN_VARIANCE / others * cube.levels / median(cube.levels)).sqrt()
+    scores = deviations(now, usual, pixels) / widening
     # A scene that is always changing also falls below what is usual, and a transient must outdo that.
     unrest = _unrest(scores)
     found = scores > least_deviations * unrest

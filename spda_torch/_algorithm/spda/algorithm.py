@@ -122,7 +122,7 @@ def _average(
             folded.add(code.members, rate)
         else:
             # Where a patch was hardly exposed its model is free, and may be any number of times too high.
-            seen = block.exposure >= _WELL_EXPOSED * block.exposure.amax(-1, keepdim=True)
-            rate = torch.minimum(rate, (rate * seen).amax(-1, keepdim=True))
+            well_exposed = block.exposure >= _WELL_EXPOSED * block.exposure.amax(-1, keepdim=True)
+            rate = torch.minimum(rate, (rate * well_exposed).amax(-1, keepdim=True))
             folded.add(code.members, rate, block.exposure.mean(-1))
     return folded.average(fallback)
