@@ -103,8 +103,9 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
                 replace(_CODED, binning=5, most_rate=0.3),
                 replace(_LEARNT_COARSELY, most_rate=0.45),
                 replace(_LEARNT, binning=2, rounds=2, atom_blur=0.4, phases=4),
-                replace(_LEARNT, passes=1, guided=True, least_rate=0.2),
-                replace(_CODED, patch_size=8, significance=1.1, least_rate=0.2),
+                # With one Newton step, these two would leave the crests of thin lines too low.
+                replace(_LEARNT, passes=1, guided=True, newton_steps=2, least_rate=0.2),
+                replace(_CODED, patch_size=8, significance=1.1, newton_steps=2, least_rate=0.2),
             ),
             blurs=(0, 1, 3, 12),
             filters=(_NEAR_AND_FINE, _FAR_AND_COARSE, _BRIGHT),

@@ -49,31 +49,32 @@ def _chain(features: Tensor, size: int, steps: int, tolerance: float) -> Tensor:
     pivot = torch.linalg.vector_norm(features, dim=2).argmin(1, keepdim=True)
     mean = features.mean(1, keepdim=True, dtype=torch.float64)
     features = features - mean.to(features.dtype)  # less cancellation
-    norms = features.square().sum(-1)  # infinite once a patch is taken
-    labels = torch.full((sets, count + 1), steps, device=features.device)
-    places = torch.arange(count, device=features.device).expand(sets, -1)
-    reach, columns = min(count, (2 * size if tolerance else size) + 1), features.mT.contiguous()
+    columns, norms = features.mT.contiguous(), features.square().sum(-1)  # a norm is infinite once taken
+    places = torch.arange(count, device=features.device).expand(sets, -1)  # of the columns, among the patches
+    reach, groups = min(count, (2 * size if tolerance else size) + 1), []
     for step in range(steps):
-        centre = columns.gather(2, pivot[:, None].expand(-1, depth, -1)).mT
-        left = count - step * size
-        if _LEAST_TO_DROP < left < _DROP_AT * norms.shape[1] and left >= reach:
+        centre, left = columns.gather(2, pivot[:, None].expand(-1, depth, -1)).mT, count - step * size
+        if max(reach, _LEAST_TO_DROP) < left < _DROP_AT * norms.shape[1]:
             free = norms.isinf().argsort(dim=1, stable=True)[:, :left]
             norms, places = norms.gather(1, free), places.gather(1, free)
             columns = columns.gather(2, free[:, None].expand(-1, depth, -1))
         distances = torch.baddbmm(norms[:, None], centre, columns, alpha=-2)[:, 0]
         distances, nearest = distances.topk(reach, largest=False)
+        patches = nearest if norms.shape[1] == count else places.gather(1, nearest)
         if tolerance:
             close = distances[:, size:-1] - distances[:, size - 1 : -2] < tolerance**2
             taken = size + close.cumprod(1).sum(1, keepdim=True)
             pivot, full = nearest.gather(1, taken), distances[:, size - 1, None].isfinite()
             inside = (torch.arange(reach, device=taken.device) < taken) & full
-            labels.scatter_(1, places.gather(1, nearest).masked_fill(~inside, count), step)
-            norms.masked_fill_(labels.gather(1, places) == step, torch.inf)
+            groups.append(patches.masked_fill(~inside, count))  # a spare place, which is dropped
+            norms.scatter_(1, nearest, norms.gather(1, nearest).masked_fill(inside, torch.inf))
         else:
             pivot = nearest[:, -1:]
-            labels.scatter_(1, places.gather(1, nearest[:, :size]), step)
+            groups.append(patches[:, :size])
             norms.scatter_(1, nearest[:, :size], torch.inf)
-    return labels[:, :count]
+    numbers = torch.arange(steps * groups[0].shape[1], device=features.device) // groups[0].shape[1]
+    labels = torch.full((sets, count + 1), steps, device=features.device)
+    return labels.scatter_(1, torch.cat(groups, 1), numbers.expand(sets, -1))[:, :count]
 
 
 def split_sets(features: Tensor, names: Tensor, size: int, limit: int) -> tuple[Tensor, Tensor]:

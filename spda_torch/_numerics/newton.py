@@ -47,6 +47,8 @@ def exponential(atoms: Tensor, coefficients: Tensor, bounded: bool = False) -> T
     # exp2 is up to three times as fast as exp on a CPU, but on CUDA it is compiled at run time.
     unit = 1.0 if atoms.is_cuda else math.log(2)
     shape = (len(atoms), coefficients.shape[2], atoms.shape[2])
+    if not atoms.shape[1]:
+        return atoms.new_ones(shape)
     padded = atoms.new_empty(whole_vectors(math.prod(shape)))
     result, powers = padded[: math.prod(shape)].view(shape), coefficients.mT / unit
     if atoms.shape[1] == 1:
@@ -152,13 +154,13 @@ def minimise(objective: Objective, start: Tensor, steps: int, tolerance: float) 
     coefficients, expansion = start, objective(start)
     value = initial = expansion.value
     step, slope = _direction(expansion)
-    floor = tolerance + torch.finfo(start.dtype).eps * objective.totals
+    flattest = -torch.finfo(start.dtype).eps * objective.totals - tolerance
     for left in reversed(range(steps)):
         trial = coefficients + step
         if left:
             expansion = objective(trial)
         tried = expansion.value if left else objective.value(trial)
-        accept = (-slope > floor) & (tried <= value + ARMIJO * slope)
+        accept = (slope < flattest) & (tried <= value + ARMIJO * slope)
         coefficients = torch.where(accept[:, None], trial, coefficients)
         value = torch.where(accept, tried, value)
         if left:

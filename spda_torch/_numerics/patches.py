@@ -124,7 +124,8 @@ class Observed:
 
     def owner_of(self, members: Tensor) -> Tensor:
         """Say which dictionary each of the groups `members` [groups, patches] uses: [groups]."""
-        return members[:, 0] // self.counts[0].numel() % self._dictionaries
+        images = members[:, 0] // self.counts[0].numel()
+        return images if self._dictionaries == len(self.counts) else images % self._dictionaries
 
 
 def dct_basis(size: int, like: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ def best_atoms(
     Vacancies, and atoms that a group already has, score -inf.
     """
     width, patches = dictionary.shape[1], code.members.shape[1]
-    vacancies = torch.zeros_like(dictionary[..., 0]).masked_fill_(dictionary.amax(2) <= 0, -torch.inf)
+    vacancies = torch.where(dictionary.amax(2) > 0, 0.0, -torch.inf)
     owners = observed.owner_of(code.members)
     owners_on_host, found = owners.numpy(force=True), []
     for part in chunks(len(owners), patches * max(observed.pixels, width)):

@@ -109,14 +109,12 @@ def test_a_scale_is_tried_only_on_the_images_in_its_range_of_rates(scene, draw):
 
 @pytest.mark.parametrize("guided", [False, True])
 def test_only_a_guided_scale_groups_its_patches_by_the_estimate_before_it(guided, scene, draw):
-    scale = Settings(patch_size=8, group_size=16, rounds=0, passes=1, guided=guided)
+    scale = Settings(patch_size=8, group_size=19, rounds=0, passes=1, guided=guided)
     candidate = candidates(AutoSettings(scales=(scale,)), None)[0]
-    clean, counts = (torch.tensor(image).float()[None, None] for image in (2 * scene, draw(2 * scene)))
-    after_counts, after_truth = (
-        (candidate.try_out(counts, None, earlier, Options()).estimates - clean).square().mean()
-        for earlier in (counts, clean)
-    )
-    assert after_truth < 0.8 * after_counts if guided else after_truth == after_counts
+    counts, ramp = torch.tensor(draw(2 * scene)).float()[None, None], torch.arange(64.0).expand(1, 1, 64, 64)
+    groups = candidate.try_out(counts, None, ramp, Options(history=True)).fits[0].groups
+    # On a ramp, the 57 patches of a column are all alike, and make three whole groups.
+    assert all(len(column.unique()) == 3 for column in groups.T) == guided
 
 
 def test_the_seed_decides_the_result(scene, draw, run):

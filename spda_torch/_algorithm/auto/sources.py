@@ -155,16 +155,18 @@ def _fit(windows: Windows, counted: Tensor, exposed: Tensor) -> _Gaussians:
     y, area = x[:, None], total(exposed).clamp_min(1e-6)
     background = (0.5 * total(counted) + 0.1) / area
     row = column = torch.zeros_like(background)
+    missing = exposed == 0
     width, flux = torch.full_like(background, 1.2), 0.5 * total(counted)
     for _ in range(_ITERATIONS):
         squared = (y - row).square() + (x - column).square()
         shape = torch.exp((squared / (-2 * width.square())).clamp_min(-40))
         shape = shape / total(shape)
-        rate = shape * flux / total(shape * exposed).clamp_min(1e-3)
+        cover = total(shape * exposed)
+        rate = shape * flux / cover.clamp_min(1e-3)
         others = (windows.cut(windows.paste(rate)) - rate).clamp_min(0)
         ratio = counted / (rate + others + background)
         # Pixels that are missing, or outside the image, are taken to hold what the model expects.
-        own = rate * (ratio + total(shape * exposed) * (exposed == 0))
+        own = rate * (ratio + cover * missing)
         flux, weight = total(rate * ratio), total(own).clamp_min(1e-6)
         row, column = ((total(own * axis) / weight).clamp(-2, 2) for axis in (y, x))
         width = (total(own * squared) / (2 * weight)).sqrt().clamp(_WIDTHS[0], 2 * _WIDTHS[1])
