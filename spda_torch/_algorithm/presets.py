@@ -112,7 +112,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             folds=6,
             rerun=True,
             contrast=0.14,
-            contours=0.001,
+            contours=0.0003,
             smooth_dark=True,
             thorough=True,
         ),
