@@ -15,6 +15,8 @@ ONE_OF_EACH = [".tif", ".ome.tif", ".fits", ".fits.gz", ".png", ".npy", ".npz", 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_counts_come_back_unscaled_under_an_upper_case_accented_name(folder, counts, suffix):
+    if suffix == ".hspy":
+        pytest.importorskip("rsciio")  # it is under the GPL, so the test extra leaves it out
     path = folder / f"été 1.5{suffix.upper()}"
     formats.write(path, Image(counts), {}, "uint16")
     assert list(folder.iterdir()) == [path]
