@@ -1,5 +1,7 @@
 """Attributing time, operator calls and host round trips to the stages of the algorithm."""
 
+import resource
+import sys
 import time
 from collections import Counter
 from contextlib import ExitStack, contextmanager
@@ -39,6 +41,11 @@ def clock():
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
     return time.perf_counter()
+
+
+def peak_memory():
+    """Return the most bytes that this process has held."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 @contextmanager

@@ -5,8 +5,6 @@ folder to measure afresh. The CUDA path has not been run on a GPU.
 """
 
 import argparse
-import resource
-import sys
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -16,7 +14,7 @@ from statistics import median
 import numpy as np
 import torch
 from _common import measure, photograph, print_table, psnr, run_method, sample_image
-from _stages import STAGES, Copies, Operators, by_stage, clock
+from _stages import STAGES, Copies, Operators, by_stage, clock, peak_memory
 
 import spda_torch
 from spda_torch._arrays.memory import within_memory
@@ -48,7 +46,7 @@ def timed(method, side, peak, device):
     counts = photograph(grey, peak)
     with by_stage() as seconds:
         estimate = denoise(counts)
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    memory = peak_memory()
     memory = torch.cuda.max_memory_allocated() if torch.cuda.is_initialized() else memory
     return {"seconds": seconds, "psnr": psnr(estimate, grey, peak), "memory": memory}
 

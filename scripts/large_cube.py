@@ -4,11 +4,10 @@ python scripts/large_cube.py 2048 256
 """
 
 import argparse
-import resource
-import sys
 import time
 
 import numpy as np
+from _stages import peak_memory
 from skimage import data
 
 import spda_torch
@@ -34,7 +33,7 @@ def main():
     estimate = spda_torch.denoise(counts, "fast", joint_axis=0)
     seconds = time.process_time() - start
 
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = peak_memory()
     print(f"{seconds:.0f} s of processor time, {1e6 * seconds / counts.size:.1f} microseconds a voxel")
     print(f"{peak / 1e9:.2f} GB, of which {(counts.nbytes + estimate.nbytes) / 1e9:.2f} are input and output")
     steps = [

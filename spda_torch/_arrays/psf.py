@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.signal import fftconvolve
 
 from .conversion import Plane, as_array, nan_where_masked
 from .tiles import Span
@@ -54,6 +53,8 @@ class Psf:
         """Return the `scene` [height, width] of `plane` as the detector sees it, mirrored at its borders."""
         kernel = self.kernels[plane % len(self.kernels)].astype(np.float64)
         padded = np.pad(scene, [(side // 2, side // 2) for side in kernel.shape], "symmetric")
+        from scipy.signal import fftconvolve  # slow to import, and needed only with a PSF
+
         return fftconvolve(padded, kernel, "valid")
 
     def margin(self, tile_side: int, most: int) -> int:

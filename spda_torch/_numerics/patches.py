@@ -103,16 +103,10 @@ class Observed:
         dictionaries: int | None = None,
         binning: int = 1,
     ) -> None:
-        self._dictionaries, self._whole_exposure = dictionaries or len(counts), exposure
+        self._dictionaries = dictionaries or len(counts)
         self.counts, self.size, self.pixels = counts, size // binning, (size // binning) ** 2
         self._counts = Unfolded(counts, size, binning)
         self._exposure = None if exposure is None else Unfolded(exposure / binning**2, size, binning)
-
-    def binned(self, binning: int) -> "Observed":
-        """Return these patches as the sums of their blocks of `binning` pixels a side."""
-        if binning == 1:
-            return self
-        return Observed(self.counts, self._whole_exposure, self.size, self._dictionaries, binning)
 
     def __getitem__(self, members: Tensor) -> Block:
         """Copy out the patches `members` [groups, patches]."""

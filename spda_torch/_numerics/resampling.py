@@ -85,6 +85,11 @@ def ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
     return ((values - bounds[0]) / (bounds[1] - bounds[0])).clamp(0, 1)
 
 
+def deviations(counted: Tensor, expected: Tensor, pixels: Tensor | float) -> Tensor:
+    """Return by how many standard deviations two means over so many `pixels` differ, after Anscombe."""
+    return 2 * ((counted * pixels + 0.375).sqrt() - (expected * pixels + 0.375).sqrt())
+
+
 def local_maximum(images: Tensor, reach: int) -> Tensor:
     """Return the highest value within `reach` rows and columns of each pixel."""
     for axis, padding in ((-2, (0, 0, reach, reach)), (-1, (reach, reach))):

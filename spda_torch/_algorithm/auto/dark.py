@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..._numerics.resampling import bin_sum, blur, mean_rate, ramp, typical_rate, upscale
 from ..outcome import Trials
+from .sources import total
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _BRIGHT = (0.3, 0.45)  # estimate / the rate around a typical photon, for a pixel to be kept untested
@@ -90,7 +91,7 @@ def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Ten
     """
     free_counts, cover = (counts.clamp_min(0) * free)[:, None], (exposure * free)[:, None]
     glows = torch.stack([_window_sums(light, width) for width in _GLOW_WIDTHS], 1)
-    glows = glows * 0.1 * _total(floor[:, None] * cover) / (_total(glows * cover) + 1e-9)
+    glows = glows * 0.1 * total(floor[:, None] * cover) / (total(glows * cover) + 1e-9)
     parts = torch.cat([floor[:, None], glows], 1)
 
     def ratio() -> Tensor:
@@ -98,7 +99,7 @@ def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Ten
 
     for sweeps in (1, 2):  # a second sweep undoes the ringing of the first
         for _ in range(_GLOW_ITERATIONS):  # of expectation-maximisation, on the strength of each part
-            parts = parts * _total(parts * ratio()) / (_total(parts * cover) + 1e-6)
+            parts = parts * total(parts * ratio()) / (total(parts * cover) + 1e-6)
         glow = parts[:, 1:].sum(1)
         photons = torch.cat([glow * ratio()[:, 0], glow * cover[:, 0]])
         counted, expected = _window_sums(photons, _GLOW_REACH).chunk(2)
@@ -106,10 +107,6 @@ def _floor_with_glow(floor: Tensor, light: Tensor, counts: Tensor, exposure: Ten
         share = parts[:, 0] / (parts.sum(1) + 1e-12)
         parts[:, 0] = _floor(counts * share, exposure, free, [_FLOOR_WIDTH] * sweeps)
     return parts.sum(1)
-
-
-def _total(images: Tensor) -> Tensor:
-    return images.sum((-2, -1), keepdim=True, dtype=torch.float64).to(images.dtype)
 
 
 def _floor(counts: Tensor, exposure: Tensor, free: Tensor, sweeps: list[float]) -> Tensor:
@@ -135,7 +132,6 @@ def _window_sums(values: Tensor, width: float) -> Tensor:
     factor = max(1, int(width // 2))
     margin = math.ceil(2 * width / factor)
     padded = F.pad(bin_sum(values, factor), (margin,) * 4)
-    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * (
-        2 * math.pi * (width / factor) ** 2
-    )
+    area = 2 * math.pi * (width / factor) ** 2
+    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * area
     return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]

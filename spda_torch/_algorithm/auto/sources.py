@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._numerics.chunks import accumulate
-from ..._numerics.resampling import bin_sum, blur, local_rate
+from ..._numerics.resampling import bin_sum, blur, deviations, local_rate
 
 _RADIUS = 9  # of the window in which a source is fitted
 _WIDTHS = (0.35, 2.8)  # the standard deviations, in pixels, that count as compact
@@ -125,9 +125,8 @@ def add_sources(background: Tensor, sources: Sources, counts: Tensor, exposure: 
     ratio = blur(blur(counts - expected, 1.0) / (blur(expected, 1.0) + _DAMPING), 0.7)
     rate = rate * (1 + sources.aperture * ratio).clamp_min(0)
     residual = counts - exposed * rate
-    significant = (
-        1 - _PLAIN_VARIANCES * (exposed * rate + 1) / residual.square().clamp_min(1e-12)
-    ).clamp_min(0)
+    squared = residual.square().clamp_min(1e-12)
+    significant = (1 - _PLAIN_VARIANCES * (exposed * rate + 1) / squared).clamp_min(0)
     return rate + sources.aperture * significant * residual / exposed.clamp_min(1e-6)
 
 
@@ -137,7 +136,7 @@ def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
     for sigma in _SEARCH_WIDTHS:
         core, around = local_rate(counts, exposure, sigma), local_rate(counts, exposure, 2 * sigma + 1.5)
         area = 4 * math.pi * sigma**2 * (1 if exposure is None else blur(exposure, sigma))
-        excess = 2 * ((core * area + 0.375).sqrt() - (around * area + 0.375).sqrt())
+        excess = deviations(core, around, area)
         score = torch.maximum(score, excess * (core > _CANDIDATE_CONTRAST * around))
     highest, place = F.max_pool2d(score[:, None], 5, stride=1, padding=2, return_indices=True)
     own = torch.arange(score[0].numel(), device=score.device).view_as(score[0])
@@ -196,11 +195,8 @@ def _plausible(fit: _Gaussians, counted: Tensor, exposed: Tensor) -> Tensor:
 
 def _beat_lines(fit: _Gaussians, counted: Tensor, exposed: Tensor) -> Tensor:
     """Say which fits [sources] explain their windows better than any straight ridge or edge through them."""
-    angles = (
-        torch.arange(_ANGLES, device=counted.device, dtype=counted.dtype).view(-1, 1, 1, 1)
-        * math.pi
-        / _ANGLES
-    )
+    steps = torch.arange(_ANGLES, device=counted.device, dtype=counted.dtype)
+    angles = steps.view(-1, 1, 1, 1) * math.pi / _ANGLES
     across = angles.cos() * fit.x + angles.sin() * fit.y
     ridges = [torch.exp((-0.5 * (across / (k * fit.width)).square()).clamp_min(-40)) for k in (1, 2)]
     edges = [torch.sigmoid((_EDGE_OFFSET + side * across) / _EDGE_WIDTH) for side in (-1, 1)]

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.optimize import nnls
 from torch import Tensor
 
-from ..._numerics.chunks import chunks, product
+from ..._numerics.chunks import chunks, joined, product
 from ..._numerics.newton import pair_products
 from ..._numerics.resampling import local_rate, mean_rate
 from ..spda.frames import for_each
@@ -94,7 +94,7 @@ def choose_weights(
     for part in chunks(len(held_out), len(candidates) * held_out[0].numel()):
         stacked = torch.stack([candidate[part] for candidate in candidates], 1)
         parts.append(_problem(stacked, held_out[part], exposure[part], bands[part]))
-    problems = torch.cat(parts)
+    problems = joined(parts)
     problems = problems.sum(0, keepdim=True) if shared else problems
     weights = np.zeros(problems.shape[:3])
     flags = np.ones(weights[:, 0].shape, bool) if allowed is None else allowed.numpy(force=True)

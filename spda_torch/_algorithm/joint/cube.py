@@ -73,8 +73,3 @@ def voxels_within(like: Tensor, across: float, along: float) -> Tensor:
             distinct = math.sqrt(4 * math.pi) * width / (1 + overlap + overlap.flip(0))
             voxels = voxels * distinct.view([-1 if a == axis else 1 for a in range(3)])
     return voxels
-
-
-def deviations(counted: Tensor, expected: Tensor, voxels: Tensor) -> Tensor:
-    """Return by how many standard deviations two means over so many `voxels` differ, after Anscombe."""
-    return 2 * ((counted * voxels + 0.375).sqrt() - (expected * voxels + 0.375).sqrt())

@@ -6,8 +6,8 @@ Smoothing along the axis would spread them over the planes around, so each is fi
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur, local_maximum
-from .cube import Cube, deviations, smooth_ratio, voxels_within
+from ..._numerics.resampling import blur, deviations, local_maximum
+from .cube import Cube, smooth_ratio, voxels_within
 
 _WIDTHS = (1.2, 2.2, 4.0)  # pixels, at which transients are sought
 _LEAST_DEVIATIONS = (6.5, 5.5, 5.0)  # over what is usual; noise has more chances at a narrow width

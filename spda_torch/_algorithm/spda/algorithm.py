@@ -43,13 +43,15 @@ def spda(
     then one a round. The first pass groups patches by `guide`, or else by the smoothed counts.
     """
     observed = Observed(counts, exposure, settings.patch_size, len(dictionary))
+    binning = 1 if settings.patch_size % settings.search_binning else settings.search_binning
+    binned = observed if binning == 1 else Observed(counts, exposure, observed.size, len(dictionary), binning)
     smooth = local_rate(counts, exposure, settings.prefilter).clamp_min(0)
     estimate = smooth if guide is None else guide
 
     def code(reference: Tensor | None, last: bool) -> list[Code]:
-        full = (last and settings.full_last_search) or settings.patch_size % settings.search_binning
-        binning = 1 if full else settings.search_binning
-        return _search(observed, groups, dictionary, model, settings, reference, binning)
+        if last and settings.full_last_search:
+            return _search(observed, groups, dictionary, model, settings, reference, 1)
+        return _search(binned, groups, dictionary, model, settings, reference, binning)
 
     def reproject() -> Tensor:
         images = _average(observed, codes, dictionary, model, smooth)
@@ -95,11 +97,11 @@ def _search(
     reference: Tensor | None,
     binning: int,
 ) -> list[Code]:
-    """Run the pursuit on the sums of blocks of `binning` pixels. A `reference` is for the bootstrap stop."""
+    """Run the pursuit on patches `observed` with this `binning`. A `reference` is for the bootstrap stop."""
     size = settings.patch_size
     atoms = bin_sum(dictionary.view(-1, size, size), binning).view(*dictionary.shape[:2], -1) / binning**2
     stop = _stop(settings, None if reference is None else Unfolded(reference, size, binning))
-    return pursue(observed.binned(binning), groups, atoms, model, stop, settings.shortlist)
+    return pursue(observed, groups, atoms, model, stop, settings.shortlist)
 
 
 def _stop(settings: Settings, reference: Unfolded | None) -> Stop:
