@@ -28,6 +28,10 @@ _LEAST_VARIANCE = 0.05  # of the typical one, so that black cells do not decide 
 _DETAIL = 2  # a cell whose coarse variance is so many times the expected one holds detail
 _TEXTURE = 1.5  # coarse / fine variance, above which even the median smooth cell is texture
 _DETAIL_PENALTY = 2  # on cells amid detail; with more, a bright photograph leaves too few to go on
+# Texture shows as coarse variance beyond the fine one. These limits are shares of the noise, and of the gain.
+_TEXTURE_LEVEL, _TEXTURE_SLOPE = 0.15, 0.25
+_TEXTURE_SIGNIFICANCE = 3  # standard errors
+_MOST_ERROR = 0.15  # relative standard error of a gain that is returned without a warning
 _REMEDY = "pass images with smooth areas both dark and bright, or use the detector's own calibration"
 
 
@@ -69,7 +73,7 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     Warns
     -----
     DataWarning
-        If zero padding or dead pixels were left out.
+        If zero padding or dead pixels were left out, or if texture or too few pixels make the gain doubtful.
 
     Notes
     -----
@@ -86,7 +90,9 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
     lowest = np.concatenate(left_out)
     if len(lowest) and (counter := _as_counter(readings, live)):
         return counter
-    found = _calibrate(live)
+    found, doubt = _calibrate(live)
+    if doubt:
+        warn(doubt)
     if ((lowest == 0) | (lowest < found.offset - _DEAD_PHOTONS * found.gain)).any():
         warn(
             "some pixels lie far below the darkest part of the image, as zero padding and dead pixels do, so "
@@ -112,14 +118,14 @@ def _as_counter(readings: list[Reading], live: list[Reading]) -> Calibration | N
     It does if its values come in steps of the gain, and the `live` pixels alone give much the same line.
     """
     try:
-        found = _calibrate(readings)
+        found, _ = _calibrate(readings)
     except ValueError:
         return None
     levels = np.unique(_observed(readings))
     if not math.isclose(found.gain, np.diff(levels).min(), rel_tol=_AGREEMENT):
         return None
     with suppress(ValueError):
-        alone, dim = _calibrate(live), np.quantile(_observed(live), 0.1)
+        (alone, _), dim = _calibrate(live), np.quantile(_observed(live), 0.1)
         gains = found.gain, alone.gain
         variances = found.gain * (dim - found.offset), alone.gain * (dim - alone.offset)
         if not all(math.isclose(*pair, rel_tol=_AGREEMENT) for pair in (gains, variances)):
@@ -137,9 +143,11 @@ class _Line(NamedTuple):
     slope: float
     intercept: float
     error: float  # the standard error of the slope
+    textured: bool = False  # whether the cells that it was fitted to hold detail enough to move it
 
 
-def _calibrate(readings: list[Reading]) -> Calibration:
+def _calibrate(readings: list[Reading]) -> tuple[Calibration, str | None]:
+    """Return the calibration, and any reason to doubt it."""
     cells = Cells(*np.concatenate([measure(r.values, r.exposure) for r in readings], axis=1))
     if len(cells.mean) < _LEAST_CELLS:
         raise ValueError("too few observed pixels to calibrate from: pass at least 32x32")
@@ -149,7 +157,21 @@ def _calibrate(readings: list[Reading]) -> Calibration:
     line = _fit_smooth_cells(cells._replace(mean=cells.mean - centre, mean_around=cells.mean_around - centre))
     if line is None or not line.slope > _LEAST_SIGNIFICANCE * line.error:
         raise ValueError(f"the noise does not plainly grow with the brightness: {_REMEDY}")
-    return Calibration(line.slope, float(centre - line.intercept / line.slope))
+    return Calibration(line.slope, float(centre - line.intercept / line.slope)), _doubt(line)
+
+
+def _doubt(line: _Line) -> str | None:
+    if line.textured:
+        return (
+            "even the smoothest areas hold fine texture, which passes for noise, so the gain may be far out: "
+            "calibrate from dim or defocused frames, or use the detector's own calibration"
+        )
+    if line.error > _MOST_ERROR * line.slope:
+        return (
+            f"the gain is known only to about {100 * line.error / line.slope:.0f} %: "
+            "pass more frames, or ones with a wider range of brightness"
+        )
+    return None
 
 
 def _fit_smooth_cells(cells: Cells) -> _Line | None:
@@ -174,8 +196,20 @@ def _fit_smooth_cells(cells: Cells) -> _Line | None:
             return None
         weights = 1 / (expected**2 + (_DETAIL_PENALTY * detail_around.clip(0)) ** 2)
         line = _regress(variance[smooth], mean[smooth], guide[smooth], weights[smooth])
-    all_texture = np.median(coarse[smooth] / np.maximum(variance[smooth], floor)) > _TEXTURE
-    return None if all_texture else line
+    if np.median(coarse[smooth] / np.maximum(variance[smooth], floor)) > _TEXTURE:
+        return None
+    detail = (coarse - variance)[smooth]
+    trend = _regress(detail, mean[smooth], guide[smooth], weights[smooth])
+    tilted = abs(trend.slope) > max(_TEXTURE_SLOPE * line.slope, _TEXTURE_SIGNIFICANCE * trend.error)
+    return line._replace(textured=tilted or _raises_noise(detail, expected[smooth], weights[smooth]))
+
+
+def _raises_noise(detail: Plane, noise: Plane, weights: Plane) -> bool:
+    """Say whether the cells' `detail` is plainly a large share of their `noise`. Both are variances."""
+    power = np.sum(weights * noise**2)
+    share = np.sum(weights * noise * detail) / power
+    error = np.linalg.norm(weights * noise * (detail - share * noise)) / power
+    return bool(share > max(_TEXTURE_LEVEL, _TEXTURE_SIGNIFICANCE * error))
 
 
 def _regress(variance: Plane, mean: Plane, guide: Plane, weights: Plane) -> _Line:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.ndimage import gaussian_filter
 from skimage import data
 
 from spda_torch import DataWarning, denoise, estimate_calibration
@@ -97,6 +98,23 @@ def test_read_noise_does_not_lower_the_gain_of_dim_frames(random, peak, noise):
     gain, offset = estimate_calibration(4 * photons + 100)
     assert gain == pytest.approx(4, rel=0.03)
     assert (100 - offset) / 4 == pytest.approx(noise**2, rel=0.05)
+
+
+@pytest.mark.parametrize(("picture", "peak"), [(data.brick, 5000), (data.text, 200)], ids=["high", "low"])
+def test_a_gain_that_texture_spoils_comes_with_a_warning(random, picture, peak):
+    scene = picture() / picture().max()
+    with pytest.warns(DataWarning, match="fine texture"):
+        spoilt = estimate_calibration(4 * random.poisson(peak * scene) + 100)
+    assert spoilt.gain != pytest.approx(4, rel=0.15)
+    defocused = estimate_calibration(4 * random.poisson(peak * gaussian_filter(scene, 3), (4, *scene.shape)))
+    assert defocused.gain == pytest.approx(4, rel=0.05)
+
+
+def test_a_gain_from_too_few_pixels_comes_with_a_warning(random):
+    scene = np.linspace(40, 100, 64) * np.ones((64, 1))
+    with pytest.warns(DataWarning, match=r"known only to about 1\d %"):
+        estimate_calibration(4 * random.poisson(scene))
+    assert estimate_calibration(4 * random.poisson(scene, (64, 64, 64))).gain == pytest.approx(4, rel=0.06)
 
 
 def test_calibration_ignores_saturation(random):
