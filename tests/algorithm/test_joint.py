@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import map_coordinates
 from skimage import data
 
 from spda_torch import PRESETS, denoise
@@ -40,6 +41,18 @@ def test_a_bleaching_movie_gains_much_and_each_frame_keeps_its_flux(draw):
     np.testing.assert_allclose(estimate.sum((1, 2)), counts.sum((1, 2)), rtol=1e-4)
     assert decibels_gained(estimate, denoise(counts, "fast"), clean) > 2.5
     assert sum(shares) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("peak", [30, 300])
+@pytest.mark.parametrize("kind", ["colour", "zoom"])
+def test_a_bright_cube_is_better_than_its_planes_alone(kind, peak, draw):
+    cup = np.moveaxis(data.coffee()[60:316:4, 160:416:4] / 255, -1, 0)
+    zoom = [
+        map_coordinates(CAMERA, [60 + (Y - 24) * k, 75 + (X - 24) * k], order=1) for k in (1.6, 1.7, 1.8, 1.9)
+    ]
+    clean = peak * (cup if kind == "colour" else np.stack(zoom))
+    counts = draw(clean)
+    assert decibels_gained(jointly(counts), denoise(counts, "fast"), clean) > 1
 
 
 def test_a_drifting_picture_gains_on_its_frames(draw):

@@ -16,6 +16,10 @@ class Round(NamedTuple):
     candidates: tuple[Candidate, ...]
     opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
     least_planes: int = 2  # with fewer, the round is left out
+    least_rate: float = 0.0  # and so it is if a typical photon lies where the counts are lower
+
+    def suits(self, planes: int, rate: float) -> bool:
+        return planes >= self.least_planes and rate >= self.least_rate
 
 
 class Plan(NamedTuple):
@@ -25,6 +29,15 @@ class Plan(NamedTuple):
 
 def _through(step: WienerStep) -> tuple[Candidate, ...]:
     return Through(step, rank=5), Through(step, rank=3, length=8)
+
+
+def _full_rank(step: WienerStep) -> tuple[Candidate, ...]:
+    """Filter patches that have no more voxels than their group has members.
+
+    A result is a combination of its group's pilots, so only then can it take up any detail that the counts
+    show. Without such a step, a bright cube comes out worse than its planes would alone.
+    """
+    return (Across(step, depth=3, reach=2),)
 
 
 _step = partial(WienerStep, contrast=0.0)
@@ -53,24 +66,30 @@ _ACROSS = Round(
         Through(_step(patch_size=6, group_size=40, reach=10, strength=0.5), rank=5),
     ),
 )
+_BRIGHT_STEP = _step(patch_size=3, group_size=40, reach=5, strength=1.1, spacing=3.1)
+_FINE_STEP = _step(patch_size=4, group_size=64, reach=6, strength=0.9, spacing=1.4)
+_BRIGHT = Round("bright", _full_rank(_BRIGHT_STEP), least_rate=5.0)
+_FINE = Round("fine", _full_rank(_FINE_STEP), least_rate=0.3)
 _SOFTEN = Round("soften", (Soften(1, 0), Soften(3, 0), Soften(0, 2)))
 _BORDERS = Round("borders", _REGIONS)  # the rounds between have softened them
 
-# Under so many planes, these rounds would make a quick run slower than one on each plane alone.
+# Under so many planes or photons, these rounds would gain little, and make a quick run slower than
+# one on each plane alone.
 _QUICK = Plan(
     (
         _PROFILES._replace(least_planes=5),
         _SMOOTH,
         Round("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
         Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
+        _BRIGHT,
+        Round("fine", _full_rank(replace(_FINE_STEP, group_size=48, reach=5, spacing=2.1)), least_rate=2.0),
         _SOFTEN._replace(least_planes=8),
         _BORDERS._replace(least_planes=5),
     ),
     sum_twice=False,
 )
-_THOROUGH = Plan(
-    (_PROFILES, _SMOOTH, _WIDE, _NARROW, _ACROSS, _NARROW, _ACROSS, _SOFTEN, _BORDERS), sum_twice=True
-)
+_FILTERS = (_WIDE, _NARROW, _ACROSS, _NARROW, _ACROSS, _BRIGHT, _BRIGHT, _FINE)
+_THOROUGH = Plan((_PROFILES, _SMOOTH, *_FILTERS, _SOFTEN, _BORDERS), sum_twice=True)
 
 
 def plan_for(settings: Settings | AutoSettings) -> Plan:

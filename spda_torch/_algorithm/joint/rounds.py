@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._numerics.resampling import mean_rate
+from ..._numerics.resampling import mean_rate, typical_rate
 from ..auto.weights import choose_weights, memberships, mix, photon_shares
 from ..pipeline import restore
 from ..presets import PRESETS
@@ -39,11 +39,11 @@ def run_trial(
     recipe: dict[str, Tensor] | None,
 ) -> Trial:
     """Go through each round once. The `held_out` photons choose its weights, unless a `recipe` has them."""
-    plan = plan_for(settings)
+    plan, typical = plan_for(settings), max(float(typical_rate(cube.counts, pooled=True)[0]), 0)
     rounds = [
         round_
         for round_ in dict.fromkeys(plan.rounds)
-        if (round_.name in recipe if recipe else len(held_out) >= round_.least_planes)
+        if (round_.name in recipe if recipe else round_.suits(len(held_out), typical))
     ]
     training = Cube(cube.counts - held_out, cube.exposure, cube.levels * (1 - 1 / FOLDS))
     bands = _bands(training)
@@ -53,7 +53,7 @@ def run_trial(
     start = rate = _sum_of_planes(training, for_sum, atoms, options.seed)
     options.advance(_SUM_SHARE)
     weights = dict(recipe or {})
-    for name, candidates, opening, _ in rounds:
+    for name, candidates, opening, *_ in rounds:
         rates = [*(candidate(training, rate) for candidate in candidates), rate]
         if recipe is None:
             stacks = [each[:, None] for each in rates]
