@@ -6,8 +6,8 @@ import torch
 from scipy.ndimage import map_coordinates
 from skimage import data
 
-from spda_torch import PRESETS, denoise
-from spda_torch._algorithm.joint import restore_jointly
+from spda_torch import PRESETS, denoise, denoise_detailed
+from spda_torch._algorithm.joint import alone, restore_jointly
 from spda_torch._algorithm.joint.cube import Cube
 from spda_torch._algorithm.joint.transients import set_transients_aside
 from spda_torch._algorithm.spda.scale import Options
@@ -53,6 +53,28 @@ def test_a_bright_cube_is_better_than_its_planes_alone(kind, peak, draw):
     clean = peak * (cup if kind == "colour" else np.stack(zoom))
     counts = draw(clean)
     assert decibels_gained(jointly(counts), denoise(counts, "fast"), clean) > 1
+
+
+def test_spots_that_wander_are_as_good_as_in_each_frame_alone(draw):
+    random = np.random.default_rng(1)
+    paths = 48 * random.random((12, 2)) + random.normal(0, 1.5, (6, 12, 2)).cumsum(0)
+    clean = 0.5 + np.stack([sum(spot(*place, 150, 1.3) for place in places) for places in paths])
+    counts = draw(clean)
+    result = denoise_detailed(counts, "fast", joint_axis=0)
+    assert result.scales["each plane alone"] > 0.3
+    assert decibels_gained(result.estimate, denoise(counts, "fast"), clean) > -0.3
+
+
+def test_planes_alone_do_not_depend_on_their_batches(draw, monkeypatch):
+    exposure = torch.tensor([1.0, 30, 0.2]).view(-1, 1, 1).expand(-1, *PICTURE.shape)
+    counts = torch.tensor(draw(exposure.numpy() * PICTURE)).float()
+    whole = alone.each_alone(counts, exposure, PRESETS["fast"], None, Options())[0]
+    monkeypatch.setattr(alone, "_BATCH_PIXELS", 2 * PICTURE.size)
+    shares = []
+    parts, fits = alone.each_alone(counts, exposure, PRESETS["fast"], None, Options(advance=shares.append))
+    torch.testing.assert_close(parts, whole, rtol=1e-4, atol=1e-6)
+    assert len(fits) == 3
+    assert sum(shares) == pytest.approx(1)
 
 
 def test_a_drifting_picture_gains_on_its_frames(draw):

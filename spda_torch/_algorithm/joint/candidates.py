@@ -14,7 +14,10 @@ from ..._numerics.resampling import blur, blur_along
 from ..._numerics.wiener import Span
 from ..auto.filters import FLOOR, filter_step, noisy_rate
 from ..auto.weights import memberships
+from ..presets import PRESETS
 from ..settings import WienerStep
+from ..spda.scale import Options
+from .alone import each_alone
 from .cube import Cube, blur_cube, smooth_ratio
 from .regions import leading_profiles
 
@@ -44,6 +47,16 @@ class Blur:
 
     def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
         return smooth_ratio(cube.counts, cube.weights.expand_as(rate), self.across, self.along)
+
+
+@dataclass(frozen=True)
+class Alone:
+    """Each plane denoised as an image, whatever the estimate so far. It costs more than all the rest."""
+
+    label: str = "each plane alone"
+
+    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+        return each_alone(cube.counts, cube.exposure, PRESETS["fast"], None, Options())[0] / cube.levels
 
 
 @dataclass(frozen=True)

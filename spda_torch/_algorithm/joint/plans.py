@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..settings import AutoSettings, Settings, WienerStep
-from .candidates import Across, Blur, Candidate, Ratio, Regions, Soften, Spectra, Through, Tones
+from .candidates import Across, Alone, Blur, Candidate, Ratio, Regions, Soften, Spectra, Through, Tones
 from .cube import REGION_NUMBERS
 
 
@@ -17,9 +17,15 @@ class Round(NamedTuple):
     opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
     least_planes: int = 2  # with fewer, the round is left out
     least_rate: float = 0.0  # and so it is if a typical photon lies where the counts are lower
+    least_apart: float = 0.0  # or if earlier rounds gave a lower `share_apart`
 
     def suits(self, planes: int, rate: float) -> bool:
         return planes >= self.least_planes and rate >= self.least_rate
+
+    def share_apart(self, shares: list[float]) -> float:
+        """Add up the `shares` of the blurs that take nothing from other planes."""
+        pairs = zip(self.candidates, shares, strict=False)
+        return sum(share for candidate, share in pairs if isinstance(candidate, Blur) and not candidate.along)
 
 
 class Plan(NamedTuple):
@@ -53,9 +59,12 @@ _SMOOTH = Round(
         *(Ratio(*widths) for widths in ((4, 0), (5, 2), (8, 5))),
         *(Spectra(width, rank) for width, rank in ((1, 3), (2, 1), (2, 3), (4, 3), (8, 1))),
         _TONES,
+        *(Blur(across, 0) for across in (0.9, 1.8)),
     ),
     opening=True,
 )
+# Where things turn, or move each in its own way, planes are alike and yet have little to lend.
+_ALONE = Round("alone", (Alone(),), opening=True, least_apart=0.5)
 _WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)
 _WIDE = Round("wide", _through(_WIDE_STEP))
 _NARROW = Round("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55, spacing=1.15)))
@@ -79,6 +88,7 @@ _QUICK = Plan(
     (
         _PROFILES._replace(least_planes=5),
         _SMOOTH,
+        _ALONE,
         Round("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
         Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
         _BRIGHT,
@@ -89,7 +99,7 @@ _QUICK = Plan(
     sum_twice=False,
 )
 _FILTERS = (_WIDE, _NARROW, _ACROSS, _NARROW, _ACROSS, _BRIGHT, _BRIGHT, _FINE)
-_THOROUGH = Plan((_PROFILES, _SMOOTH, *_FILTERS, _SOFTEN, _BORDERS), sum_twice=True)
+_THOROUGH = Plan((_PROFILES, _SMOOTH, _ALONE, *_FILTERS, _SOFTEN, _BORDERS), sum_twice=True)
 
 
 def plan_for(settings: Settings | AutoSettings) -> Plan:

@@ -4,13 +4,12 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..._numerics.resampling import mean_rate, typical_rate
+from ..._numerics.resampling import typical_rate
 from ..auto.weights import choose_weights, memberships, mix, photon_shares
-from ..pipeline import restore
 from ..presets import PRESETS
-from ..results import Fit
 from ..settings import AutoSettings, Settings
 from ..spda.scale import Options
+from .alone import each_alone
 from .cube import Cube, smooth_ratio
 from .plans import Round, plan_for
 
@@ -52,13 +51,16 @@ def run_trial(
     for_sum = PRESETS["fast"] if plan.sum_twice else settings
     start = rate = _sum_of_planes(training, for_sum, atoms, options.seed)
     options.advance(_SUM_SHARE)
-    weights = dict(recipe or {})
-    for name, candidates, opening, *_ in rounds:
-        rates = [*(candidate(training, rate) for candidate in candidates), rate]
-        if recipe is None:
-            stacks = [each[:, None] for each in rates]
-            weights[name] = choose_weights(stacks, test, exposure, bands, shared=True, flat_last=opening)[0]
-        rate = _mix(rates, weights[name], bands)
+    weights, apart = dict(recipe or {}), 0.0
+    for round_ in rounds:
+        if recipe or apart >= round_.least_apart:
+            rates = [*(candidate(training, rate) for candidate in round_.candidates), rate]
+            if recipe is None:
+                stacks = [each[:, None] for each in rates]
+                chosen = choose_weights(stacks, test, exposure, bands, shared=True, flat_last=round_.opening)
+                weights[round_.name] = chosen[0]
+                apart += round_.share_apart(_shares(chosen[0], bands, training)) if round_.opening else 0
+            rate = _mix(rates, weights[round_.name], bands)
         options.advance((1 - _SUM_SHARE) / len(rounds))
     return Trial(start, rate, weights)
 
@@ -75,14 +77,14 @@ def improve(
 
     Returns the rate, and the shares that the opening rounds gave to their candidates.
     """
-    plan, bands, photons = plan_for(settings), _bands(cube), cube.counts[:, None]
+    plan, bands = plan_for(settings), _bands(cube)
     rate = _sum_of_planes(cube, settings, atoms, options.seed) if start is None or plan.sum_twice else start
     options.advance(_SUM_SHARE)
     scales = {"sum of planes": 1.0}
     rounds = [round_ for round_ in plan.rounds if round_.name in weights]
     for round_ in rounds:
         chosen = weights[round_.name]
-        shares = photon_shares(chosen.expand(len(rate), -1, -1), bands, photons, shared=True)[0].tolist()
+        shares = _shares(chosen, bands, cube)
         least = 0 if round_.opening else _LEAST_SHARE
         rates = [
             c(cube, rate) if share > least else rate
@@ -98,27 +100,18 @@ def _mix(rates: list[Tensor], weights: Tensor, bands: Tensor) -> Tensor:
     return mix([rate[:, None] for rate in rates], weights.expand(len(bands), -1, -1), bands)[:, 0]
 
 
+def _shares(weights: Tensor, bands: Tensor, cube: Cube) -> list[float]:
+    """Return each candidate's share of the photons, given its `weights` in each band."""
+    for_each_plane = weights.expand(len(bands), -1, -1)
+    return photon_shares(for_each_plane, bands, cube.counts[:, None], shared=True)[0].tolist()
+
+
 def _with_shares(scales: dict[str, float], round_: Round, shares: list[float]) -> dict[str, float]:
     """Add the `shares` of a round's candidates to the `scales` so far, whose own share is the last."""
     scales = {label: share * shares[-1] for label, share in scales.items()}
     for candidate, share in zip(round_.candidates, shares, strict=False):
         scales[candidate.label] = scales.get(candidate.label, 0) + share
     return scales
-
-
-def each_alone(
-    counts: Tensor,
-    exposure: Tensor | None,
-    settings: Settings | AutoSettings,
-    atoms: Tensor | None,
-    options: Options,
-) -> tuple[Tensor, list[Fit]]:
-    """Denoise images whose exposures may be of any size."""
-    if exposure is None:
-        return restore(counts, None, settings, atoms, options)[:2]
-    scale = mean_rate(exposure, (exposure > 0).to(exposure.dtype))
-    estimate, fits, _ = restore(counts, exposure / scale, settings, atoms, options)
-    return estimate / scale, fits
 
 
 def _sum_of_planes(cube: Cube, settings: Settings | AutoSettings, atoms: Tensor | None, seed: int) -> Tensor:

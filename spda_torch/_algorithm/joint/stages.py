@@ -16,10 +16,11 @@ from ..results import Fit, Recipe
 from ..scene import Scene
 from ..settings import AutoSettings, Settings
 from ..spda.scale import Options
+from .alone import each_alone
 from .changes import restore_changes
 from .cube import Cube
 from .kinship import Drift, find_shifts, related_runs
-from .rounds import FOLDS, each_alone, improve, run_trial
+from .rounds import FOLDS, improve, run_trial
 from .transients import set_transients_aside
 
 _TRIAL_SHARE = 0.4  # of the time, for the progress bar

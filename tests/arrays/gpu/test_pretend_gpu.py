@@ -52,7 +52,6 @@ CASES = {
     "a PSF and a star": lambda d: with_tensors("auto", d, COUNTS + STAR, psf=PSF, **GAPS),
     "paper-binned": lambda d: with_tensors("paper-binned", d, **GAPS),
     "maps of gain and offset": lambda d: with_tensors(SMALL, d, FRAME, **MAPS),
-    "joint axis": lambda d: denoise(on(d, CUBE), BLURS, joint_axis=0, **GAPS),
     "joint axis, fitted, with a PSF for each plane": fitted_on_a_cube,
     "history": lambda d: denoise_detailed(COUNTS, SMALL, history=True, device=d).estimate,
     "dask": lambda d: denoise(da.from_array(COUNTS), SMALL, device=d).compute(scheduler="sync"),
@@ -73,6 +72,18 @@ def test_a_gpu_gives_what_the_cpu_gives(pretend_gpus, name):
             assert result.device == torch.device("cuda:1")
             result = result.numpy(force=True)
     assert_allclose(result, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("peak", [3, 12])
+def test_a_gpu_gives_a_cube_that_differs_only_where_neighbours_tie(pretend_gpus, peak):
+    """Sums are rounded otherwise there, which swaps a member in a few of the filters' groups."""
+    cube = np.random.default_rng(0).poisson(0.3 + peak * np.tri(SIDE), CUBE.shape).astype("f4")
+    expected = denoise(cube, BLURS, joint_axis=0, **GAPS)
+    with pretend_gpus():
+        result = denoise(on("cuda:1", cube), BLURS, joint_axis=0, **GAPS)
+        assert result.device == torch.device("cuda:1")
+        result = result.numpy(force=True)
+    assert np.linalg.norm(result - expected) < 1e-3 * np.linalg.norm(expected)
 
 
 def test_operator_calls_do_not_grow_with_the_images_in_a_batch(pretend_gpus):
