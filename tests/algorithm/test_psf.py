@@ -202,3 +202,11 @@ def test_similar_patches_mend_a_sharpened_image(draw):
     sharp = deconvolve(estimate, None, batch(PSF))[0]
     refined = refine(sharp, estimate[0], counts[0], torch.ones_like(sharp), batch(PSF)[0])
     assert error(refined, scene) < 0.7 * error(sharp, scene)
+
+
+def test_round_blobs_are_hardly_ever_split_into_pairs_of_stars():
+    random, places = np.random.default_rng(0), np.arange(12, 336, 24)
+    scene = np.zeros((336, 336))
+    scene[np.ix_(places, places)] = 300
+    counts = random.poisson(blurred(ndimage.gaussian_filter(scene, 1.2)) + 0.5)
+    assert 0 <= find_stars(batch(counts), None, batch(PSF)).number.item() - len(places) ** 2 <= 2

@@ -16,7 +16,9 @@ ITERATIONS = 6
 
 _ELLIPSE_GAIN = 4.0  # nats over a point
 _PAIR_GAIN = 12.0  # nats over a point
-_PAIR_HANDICAP = 2.0  # nats by which a pair may trail an ellipse, which imitates a close one very well
+# A thin ellipse imitates a close pair very well, whereas a pair fits a round blob only by chance.
+_PAIR_OVER_THIN, _PAIR_OVER_ROUND = -2.0, 3.0  # nats that a pair must gain over such an ellipse
+_THIN = 0.15  # its smaller variance, over that of the PSF
 # A PSF that is a little too round would make a very close pair of every bright star.
 _LEAST_GAP_WIDTHS, _LEAST_GAP_PIXELS = 0.55, 1.2  # the first in full widths at half maximum
 _STARTING_SPREAD = 0.1  # parts the two members of a pair, even if its ellipse is a point
@@ -38,7 +40,9 @@ def simplest_shapes(field: Field, psf: Tensor) -> Shapes:
     as_ellipse, as_point, as_pair = (field.misfit(model) for model in (ellipse, point, pair))
 
     gap = (pair.members[:, 0, 1:] - pair.members[:, 1, 1:]).norm(dim=1)
-    is_pair = (as_pair < as_point - _PAIR_GAIN) & (as_pair < as_ellipse + _PAIR_HANDICAP)
+    thin = principal_axes(ellipse.spread)[1] < _THIN * field.profiles.width**2
+    is_pair = as_ellipse - as_pair > torch.where(thin, _PAIR_OVER_THIN, _PAIR_OVER_ROUND)
+    is_pair &= as_point - as_pair > _PAIR_GAIN
     is_pair &= gap > max(_LEAST_GAP_WIDTHS * half_maximum_width(psf), _LEAST_GAP_PIXELS)
     is_point = ~is_pair & (as_point < as_ellipse + _ELLIPSE_GAIN)
     is_ellipse = ~is_pair & ~is_point
