@@ -56,6 +56,22 @@ def test_a_halo_falls_off_without_a_step(draw, run):
     assert np.abs(np.diff(np.log(rings))).max() < 0.1
 
 
+@pytest.mark.parametrize(("peak", "centre"), [(20, 64), (20, 100), (200, 85)])
+def test_a_halo_gets_no_ragged_rim(peak, centre, draw, run):
+    radius = np.hypot(Y - centre, X - centre)
+    clean = peak * (1 + (radius / 4) ** 2) ** -1.5 + 0.01
+    ratio = (run(draw(clean), "fast")[0] / clean)[(radius > 12) & (radius < 55)]
+    assert np.abs(np.log(ratio)).max() < 0.4
+
+
+def test_a_dim_cell_around_a_bright_nucleus_keeps_its_edge(draw, run):
+    body = np.hypot(Y - 66, X - 70)
+    clean = np.where(np.hypot(Y - 60, X - 60) < 16, 5, np.where(body < 45, 0.2, 0.01))
+    estimate = run(draw(clean), "fast")[0]
+    assert estimate[abs(body - 39) < 2].mean() == pytest.approx(0.2, rel=0.15)
+    assert estimate[abs(body - 52) < 2].mean() < 0.02
+
+
 @pytest.mark.parametrize(("kept", "restored"), [(0.85, True), (1.0, False)])
 def test_contrast_is_raised_only_where_the_counts_show_more(kept, restored, draw):
     waves = np.cos(X / 1.2)
