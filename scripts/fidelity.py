@@ -8,8 +8,11 @@ from unittest.mock import patch
 import numpy as np
 from _common import deviance, measure, photograph, print_table, psnr, run_method, sample_image
 from scipy.ndimage import gaussian_filter, maximum_filter, minimum_filter
+from scipy.special import kl_div
 
 from spda_torch._algorithm import pipeline
+
+SIGMAS = [4, 5, 6, 7, 8, 10]
 
 
 def real_gain(method, path):
@@ -44,6 +47,22 @@ def point_sources(method, background):
         error = found[inside].sum() / (counts[inside] - background).sum() - 1
         rows.append([sigma, photons, float(error), float(found[inside].max() / clean[inside].max())])
     return rows
+
+
+def faint_sources(method, background, seed):
+    """Return the significance, photons and share of its height kept, for each of 36 faint sources."""
+    random, (y, x) = np.random.default_rng(seed), np.mgrid[:192, :192]
+    centres = np.array(list(product(range(16, 192, 32), repeat=2))) + random.random((36, 2))
+    spots = [np.exp(-((y - row) ** 2 + (x - column) ** 2) / (2 * 1.2**2)) for row, column in centres]
+    spots = np.array(spots) / (2 * np.pi * 1.2**2)
+    # Significance is that of the likelihood ratio, expected for a source whose place and shape are known.
+    tried = np.geomspace(1, 300, 200)
+    reached = [np.sqrt(2 * kl_div(background + n * spots[0], background).sum()) for n in tried]
+    sigmas = random.permutation(SIGMAS * 6)
+    sources = np.interp(sigmas, reached, tried)[:, None, None] * spots
+    found = run_method(method, random.poisson(background + sources.sum(0))) - background
+    kept = (found * sources).sum((1, 2)) / (sources**2).sum((1, 2))
+    return np.transpose([sigmas, sources.sum((1, 2)), kept]).tolist()
 
 
 def dark_scenes():
@@ -105,7 +124,9 @@ def tiled_psnr(method, side, peak, tiled):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("checks", nargs="+", choices=["real", "sources", "dark", "flat", "flux", "tiles"])
+    parser.add_argument(
+        "checks", nargs="+", choices=["real", "sources", "faint", "dark", "flat", "flux", "tiles"]
+    )
     parser.add_argument("--real", nargs="+", type=Path, default=[], help="FITS or TIFF files of counts")
     parser.add_argument("--method", default="auto")
     parser.add_argument("--peers", nargs="*", default=["blur", "BM3D", "BM3Dbin"], help="for the real files")
@@ -133,6 +154,13 @@ def main():
         print_table(
             ["background", "worst flux error", "median peak", "lowest peak", "peak of 70% or more"], rows
         )
+    if "faint" in given.checks:
+        rows = []
+        for background in (0.05, 1.0):
+            found = np.concatenate(list(run(faint_sources, [given.method], [background], range(3)).values()))
+            alike = [found[found[:, 0] == sigmas] for sigmas in SIGMAS]
+            rows.append([background, *(f"{np.mean(s[:, 2] > 0.5):.0%} ({s[0, 1]:.0f})" for s in alike)])
+        print_table(["background", *(f"{sigmas} sigma" for sigmas in SIGMAS)], rows)
     if "dark" in given.checks:
         rows = []
         for scene in dark_scenes():

@@ -15,7 +15,7 @@ class _Spike(NamedTuple):
     margin: float
 
 
-# A star as sharp as 0.7 pixels is neither, and Poisson noise is one in fewer than a million pixels.
+# A star with a sigma of 0.7 pixels is seldom either, and Poisson noise is in under one pixel in a million.
 _LONE_PIXEL = _Spike(rank=2, ratio=4.0, margin=9.0)
 _TRACK = _Spike(rank=4, ratio=8.0, margin=20.0)
 _NEIGHBOURS = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]

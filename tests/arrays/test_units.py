@@ -111,7 +111,7 @@ def test_a_gain_that_texture_spoils_comes_with_a_warning(random, picture, peak):
 
 
 def test_a_gain_from_too_few_pixels_comes_with_a_warning(random):
-    scene = np.linspace(40, 100, 64) * np.ones((64, 1))
+    scene = np.linspace(48, 100, 64) * np.ones((64, 1))
     with pytest.warns(DataWarning, match=r"known only to about 1\d %"):
         estimate_calibration(4 * random.poisson(scene))
     assert estimate_calibration(4 * random.poisson(scene, (64, 64, 64))).gain == pytest.approx(4, rel=0.06)
