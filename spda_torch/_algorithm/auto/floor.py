@@ -14,7 +14,7 @@ from torch import Tensor
 from ..._numerics.resampling import bin_sum, blur, mean_rate, ramp, upscale
 from .sources import total
 
-_GLOW_WIDTHS = (4.0, 10.0, 22.0)
+_GLOW_WIDTHS = (2.0, 5.0, 11.0, 22.0)
 _GLOW_START = 0.3  # of the floor's photons, in each glow before it is fitted
 _GLOW_ITERATIONS, _GLOW_BINNING = 8, 4
 _GLOW_REACH, _GLOW_PRIOR = 12.0, 5.0  # the glow's strength varies over so many pixels, given so many photons
