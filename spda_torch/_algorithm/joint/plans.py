@@ -16,7 +16,7 @@ class Round(NamedTuple):
     candidates: tuple[Candidate, ...]
     opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
     least_planes: int = 2  # with fewer, the round is left out
-    least_rate: float = 0.0  # and so it is if a typical photon lies where the counts are lower
+    least_rate: float = 0.0  # or with fewer counts a pixel around a typical photon, where it gains little
     least_apart: float = 0.0  # or if earlier rounds gave a lower `share_apart`
 
     def suits(self, planes: int, rate: float) -> bool:
@@ -78,12 +78,11 @@ _ACROSS = Round(
 _BRIGHT_STEP = _step(patch_size=3, group_size=40, reach=5, strength=1.1, spacing=3.1)
 _FINE_STEP = _step(patch_size=4, group_size=64, reach=6, strength=0.9, spacing=1.4)
 _BRIGHT = Round("bright", _full_rank(_BRIGHT_STEP), least_rate=5.0)
-_FINE = Round("fine", _full_rank(_FINE_STEP), least_rate=0.3)
+_FINE = Round("fine", _full_rank(_FINE_STEP), least_rate=2.0)
 _SOFTEN = Round("soften", (Soften(1, 0), Soften(3, 0), Soften(0, 2)))
 _BORDERS = Round("borders", _REGIONS)  # the rounds between have softened them
 
-# Under so many planes or photons, these rounds would gain little, and make a quick run slower than
-# one on each plane alone.
+# Under so many planes, these rounds would make a quick run slower than one on each plane alone.
 _QUICK = Plan(
     (
         _PROFILES._replace(least_planes=5),
@@ -92,7 +91,7 @@ _QUICK = Plan(
         Round("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
         Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
         _BRIGHT,
-        Round("fine", _full_rank(replace(_FINE_STEP, group_size=48, reach=5, spacing=2.1)), least_rate=2.0),
+        _FINE._replace(candidates=_full_rank(replace(_FINE_STEP, group_size=48, reach=5, spacing=2.1))),
         _SOFTEN._replace(least_planes=8),
         _BORDERS._replace(least_planes=5),
     ),
