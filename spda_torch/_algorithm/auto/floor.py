@@ -87,6 +87,7 @@ def _misfit(counts: Tensor, expected: Tensor, width: float) -> tuple[Tensor, Ten
     """Return the photons counted and expected in a window, and the squared significance of the difference."""
     sums = window_sums(torch.cat([counts, expected]), width, height=2).clamp_min(0)  # with a count's variance
     counted, expected = sums.chunk(2)
+    # This is `deviations`, squared. Taking both roots at once saves operator calls in every octave.
     above, below = (sums + 0.375).sqrt().chunk(2)
     return counted, expected, 4 * (above - below).square()
 

@@ -10,6 +10,7 @@ from ..pipeline import restore
 from ..results import Fit
 from ..settings import AutoSettings, Settings
 from ..spda.scale import Options
+from .cube import take
 
 _BATCH_PIXELS = 2**19  # an image takes far more memory for each pixel than a cube does for each voxel
 
@@ -22,13 +23,14 @@ def each_alone(
     options: Options,
 ) -> tuple[Tensor, list[Fit]]:
     """Denoise images [images, height, width] whose exposures may be of any size."""
+    scale: Tensor | float = 1.0
+    if exposure is not None:
+        scale = mean_rate(exposure, (exposure > 0).to(exposure.dtype))
+        exposure = exposure / scale
     estimate, fits, size = torch.empty_like(counts), [], max(1, _BATCH_PIXELS // counts[0].numel())
-    scale = None if exposure is None else mean_rate(exposure, (exposure > 0).to(exposure.dtype))
     for first in range(0, len(counts), size):
         part = slice(first, first + size)
-        exposed = None if exposure is None or scale is None else exposure[part] / scale[part]
-        own = replace(options, psf=None if options.psf is None else options.psf[part])
-        share = own.part(len(counts[part]) / len(counts))
-        estimate[part], found, _ = restore(counts[part], exposed, settings, atoms, share)
+        own = replace(options.part(len(counts[part]) / len(counts)), psf=take(options.psf, part))
+        estimate[part], found, _ = restore(counts[part], take(exposure, part), settings, atoms, own)
         fits += found
-    return estimate if scale is None else estimate / scale, fits
+    return estimate / scale, fits

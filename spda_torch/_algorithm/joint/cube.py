@@ -47,6 +47,11 @@ class Cube:
         return (rate * self.levels).sum(0) / self.levels.sum()
 
 
+def take(planes: Tensor | None, which: Tensor | list[int] | slice) -> Tensor | None:
+    """Keep some of the `planes` of an exposure or a PSF, if there is one."""
+    return None if planes is None else planes[which]
+
+
 def blur_cube(values: Tensor, across: float, along: float) -> Tensor:
     """Convolve `values` [planes, height, width] with Gaussians `across` the planes and `along` the axis."""
     if along:

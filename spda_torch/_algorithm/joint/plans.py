@@ -19,8 +19,8 @@ class Round(NamedTuple):
     least_rate: float = 0.0  # or with fewer counts a pixel around a typical photon, where it gains little
     least_apart: float = 0.0  # or if earlier rounds gave a lower `share_apart`
 
-    def suits(self, planes: int, rate: float) -> bool:
-        return planes >= self.least_planes and rate >= self.least_rate
+    def suits(self, planes: int, rate: float, apart: float) -> bool:
+        return planes >= self.least_planes and rate >= self.least_rate and apart >= self.least_apart
 
     def share_apart(self, shares: list[float]) -> float:
         """Add up the `shares` of the blurs that take nothing from other planes."""

@@ -39,11 +39,7 @@ def run_trial(
 ) -> Trial:
     """Go through each round once. The `held_out` photons choose its weights, unless a `recipe` has them."""
     plan, typical = plan_for(settings), max(float(typical_rate(cube.counts, pooled=True)[0]), 0)
-    rounds = [
-        round_
-        for round_ in dict.fromkeys(plan.rounds)
-        if (round_.name in recipe if recipe else round_.suits(len(held_out), typical))
-    ]
+    rounds = dict.fromkeys(plan.rounds)
     training = Cube(cube.counts - held_out, cube.exposure, cube.levels * (1 - 1 / FOLDS))
     bands = _bands(training)
     test, exposure = FOLDS * held_out[:, None], cube.weights.expand_as(held_out)
@@ -53,7 +49,7 @@ def run_trial(
     options.advance(_SUM_SHARE)
     weights, apart = dict(recipe or {}), 0.0
     for round_ in rounds:
-        if recipe or apart >= round_.least_apart:
+        if round_.name in recipe if recipe else round_.suits(len(held_out), typical, apart):
             rates = [*(candidate(training, rate) for candidate in round_.candidates), rate]
             if recipe is None:
                 stacks = [each[:, None] for each in rates]

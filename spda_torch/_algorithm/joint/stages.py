@@ -18,7 +18,7 @@ from ..settings import AutoSettings, Settings
 from ..spda.scale import Options
 from .alone import each_alone
 from .changes import restore_changes
-from .cube import Cube
+from .cube import Cube, take
 from .kinship import Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
 from .transients import set_transients_aside
@@ -42,14 +42,14 @@ def restore_jointly(
     planes = torch.arange(len(photons), device=photons.device)
     observed = planes if exposure is None else planes[exposure.flatten(1).any(1)]
     nearest = (planes[:, None] - observed).abs().argmin(1)
-    photons, exposure = photons[observed], _take(exposure, observed)
+    photons, exposure = photons[observed], take(exposure, observed)
     psf = None if options.psf is None else options.psf.expand(len(planes), -1, -1)[observed]
     tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
     estimate, fits, learnt = torch.empty_like(photons), dict[int, Fit](), dict[str, Tensor]()
 
     def select(part: list[int]) -> tuple[Tensor, Tensor | None, Options]:
-        own = replace(options.part(len(part) / len(observed)), shared=False, psf=_take(psf, part))
-        return photons[part], _take(exposure, part), own
+        own = replace(options.part(len(part) / len(observed)), shared=False, psf=take(psf, part))
+        return photons[part], take(exposure, part), own
 
     runs = [] if tensors == {} else _find_runs(photons, exposure, options.seed)
     for part, drift in runs:  # the longest comes last, and so gives the recipe
@@ -60,10 +60,6 @@ def restore_jointly(
         estimate[alone], found = each_alone(counts, exposed, settings, atoms, own)
         fits.update(zip(alone, found, strict=True))
     return estimate[nearest], [fits[plane] for plane in nearest.tolist()], Recipe(learnt)
-
-
-def _take(planes: Tensor | None, which: Tensor | list[int]) -> Tensor | None:
-    return None if planes is None else planes[which]
 
 
 def _find_runs(photons: Tensor, exposure: Tensor | None, seed: int) -> list[tuple[list[int], Drift]]:
