@@ -12,6 +12,7 @@ from spda_torch import SPDA
 
 HERE = Path(__file__).parent
 RELEASED = torch.load(HERE / "written_by_38d9786.pt", weights_only=True)
+LATER = torch.load(HERE / "written_by_4dd2f70.pt", weights_only=True)
 
 
 def decibels_lost(estimate, former, clean):
@@ -71,3 +72,31 @@ def test_pickled_results_open_whole():
 def test_a_dictionary_in_format_one_holds_its_atoms():
     atoms = spda_torch.load_dictionary(HERE / "dictionary_format_1.npz")
     np.testing.assert_array_equal(atoms, np.arange(48).reshape(3, 4, 4))
+
+
+@pytest.mark.parametrize("name", LATER["modules"])
+def test_a_module_with_maps_a_psf_or_a_joint_axis_scores_as_it_did(name):
+    stored, layer = LATER["modules"][name], SPDA()
+    layer.load_state_dict(stored["state"])
+    assert decibels_lost(layer(stored["counts"]), stored["estimate"], stored["clean"]) < 0.1
+
+
+def test_a_pickled_module_keeps_its_psf():
+    stored, layer = LATER["modules"]["fast, psf"], pickle.loads(LATER["pickles"]["module"])
+    assert decibels_lost(layer(stored["counts"]), stored["estimate"], stored["clean"]) < 0.1
+
+
+@pytest.mark.parametrize("name", ["auto", "fast", "paper", "paper-binned"])
+def test_settings_pickled_by_the_second_release_still_denoise(name):
+    settings = pickle.loads(LATER["pickles"]["presets"])[name]
+    estimate = spda_torch.denoise(LATER["counts"], settings)
+    assert decibels_lost(estimate, LATER["counts"], LATER["clean"]) < -3
+
+
+def test_results_pickled_by_the_second_release_open_whole():
+    result = pickle.loads(LATER["pickles"]["result"])
+    assert result.estimate.sum() == pytest.approx(int(LATER["counts"].sum()), rel=1e-4)
+    assert sum(result.scales.values()) == pytest.approx(1)
+    assert "held_out_gain" in repr(result)
+    assert pickle.loads(LATER["pickles"]["calibration"]) == spda_torch.Calibration(2.0, 100.0)
+    assert isinstance(pickle.loads(LATER["pickles"]["warning"]), spda_torch.DataWarning)
