@@ -3,7 +3,7 @@
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 if _typing.TYPE_CHECKING:
     from ._algorithm.presets import PRESETS
