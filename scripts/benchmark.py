@@ -17,10 +17,10 @@ from _common import measure, photograph, print_table, psnr, run_method, sample_i
 from _stages import STAGES, Copies, Operators, by_stage, clock, peak_memory
 
 import spda_torch
-from spda_torch._arrays.memory import within_memory
 from spda_torch._numerics.chunks import chunk_elements, chunks
 from spda_torch._numerics.model import Poisson
 from spda_torch._numerics.patches import Block
+from spda_torch._tiling.memory import within_memory
 
 PRESETS = ["fast", "auto", "paper-binned", "paper"]
 PEERS = ["BM3D", "BM3D-classic", "BM3Dbin"]

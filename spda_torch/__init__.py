@@ -15,7 +15,7 @@ if _typing.TYPE_CHECKING:
     from ._arrays.module import SPDA
     from ._arrays.result import Result
     from ._arrays.training import train_dictionary
-    from ._arrays.warning import DataWarning
+    from ._detector.warning import DataWarning
 
 __all__ = [
     "PRESETS",
@@ -41,7 +41,7 @@ _HOMES = {
     "SPDA": "_arrays.module",
     "AutoSettings": "_algorithm.settings",
     "Calibration": "_arrays.calibration",
-    "DataWarning": "_arrays.warning",
+    "DataWarning": "_detector.warning",
     "Result": "_arrays.result",
     "Settings": "_algorithm.settings",
     "WienerStep": "_algorithm.settings",

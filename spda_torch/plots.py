@@ -16,14 +16,14 @@ from skimage.util import montage
 from ._algorithm.results import ScaleFit
 from ._algorithm.settings import Settings
 from ._algorithm.spda.dictionary_file import check_atoms
-from ._arrays.conversion import as_array
-from ._arrays.images import Images
-from ._arrays.photons import to_photons
 from ._arrays.result import Result
 from ._arrays.significance import STRONGEST, colours, residual_significance, strongest_in_blocks
-from ._arrays.tiles import cover
-from ._arrays.units import NumberOrMap, Units
+from ._detector.conversion import as_array
+from ._detector.photons import to_photons
+from ._detector.units import NumberOrMap, Units
 from ._extras import require
+from ._tiling.images import Images
+from ._tiling.tiles import cover
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,7 +9,7 @@ import pytest
 import spda_torch
 
 PACKAGE = Path(spda_torch.__file__).parent
-LAYERS = ["_numerics", "_algorithm", "_arrays", "_files", "_cli", "_napari"]
+LAYERS = ["_numerics", "_algorithm", "_detector", "_tiling", "_arrays", "_files", "_cli", "_napari"]
 
 
 def imported(path):

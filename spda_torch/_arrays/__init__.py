@@ -1,1 +1,1 @@
-"""Users' arrays: validation, units, axes, tiles and the entry points."""
+"""The public calls: functions, the module and its state, results, and labelled arrays."""

@@ -6,16 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .conversion import is_dask
-from .device import Device
-from .engine import Job, TileFit, denoise_images
-from .images import Images
-from .lazy import denoise_lazily
-from .psf import Psf
+from .._detector.conversion import is_dask
+from .._detector.units import PHOTONS, NumberOrMap, Units
+from .._tiling.device import Device
+from .._tiling.engine import Job, TileFit, denoise_images
+from .._tiling.images import Images
+from .._tiling.lazy import denoise_lazily
+from .._tiling.psf import Psf
+from .._tiling.solvers import Learning, Preset
+from .._tiling.tiling import Tiling
 from .result import Result, summarise
-from .solvers import Learning, Preset
-from .tiling import Tiling
-from .units import PHOTONS, NumberOrMap, Units
 
 
 @overload

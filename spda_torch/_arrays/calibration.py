@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.stats import siegelslopes
 
-from .conversion import Plane
-from .defects import below_the_dark, flag_value
-from .images import Images, Reading
-from .noise import MOST_EXCESS, MOST_SHORTFALL, Cells, measure
-from .tiles import cover
-from .warning import warn
+from .._detector.conversion import Plane
+from .._detector.defects import below_the_dark, flag_value
+from .._detector.noise import MOST_EXCESS, MOST_SHORTFALL, Cells, measure
+from .._detector.reading import Reading
+from .._detector.warning import warn
+from .._tiling.images import Images
+from .._tiling.tiles import cover
 
 _TILE_SIDE = 256
 _MOST_PIXELS = 2**22  # read at most, in random tiles

@@ -9,16 +9,16 @@ from torch import Tensor, nn
 from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
-from .device import Device, choose_device
-from .engine import Job, check_seed, denoise_images, learn_from
-from .images import Images
-from .layout import check_axis
-from .psf import Psf
-from .samples import sample, sample_cube
-from .solvers import Frozen, Learning, Preset
+from .._detector.units import NumberOrMap, Units
+from .._tiling.device import Device, choose_device
+from .._tiling.engine import Job, check_seed, denoise_images, learn_from
+from .._tiling.images import Images
+from .._tiling.layout import check_axis
+from .._tiling.psf import Psf
+from .._tiling.samples import sample, sample_cube
+from .._tiling.solvers import Frozen, Learning, Preset
+from .._tiling.tiling import Tiling
 from .state import ModuleState, copy_to_cpu, decode, encode
-from .tiling import Tiling
-from .units import NumberOrMap, Units
 
 _CROP_SIDE = 256  # of the crops that `fit` learns from
 

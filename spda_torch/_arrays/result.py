@@ -5,8 +5,8 @@ from typing import Any
 
 from .._algorithm.results import Fit
 from .._algorithm.settings import AutoSettings, Settings
-from .engine import TileFit
-from .layout import Layout
+from .._tiling.engine import TileFit
+from .._tiling.layout import Layout
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

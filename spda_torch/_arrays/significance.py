@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from .conversion import Flags, Plane
-from .noise import read_variance
-from .photons import ROUNDING
-from .tiles import cover
+from .._detector.conversion import Flags, Plane
+from .._detector.noise import read_variance
+from .._detector.photons import ROUNDING
+from .._tiling.tiles import cover
 
 WINDOWS = (1, 3, 7, 15, 31, 63)
 """Sides of the squares that are tested. At 0.01 photons a pixel, the largest expects 40."""

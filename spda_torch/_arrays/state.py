@@ -7,11 +7,11 @@ import torch
 
 from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings, WienerStep
-from .engine import check_seed
-from .layout import check_axis
-from .psf import Psf
-from .solvers import Learning
-from .units import Units
+from .._detector.units import Units
+from .._tiling.engine import check_seed
+from .._tiling.layout import check_axis
+from .._tiling.psf import Psf
+from .._tiling.solvers import Learning
 
 # Format 2 adds maps of gain and offset, and 3 a joint axis and a PSF. A state is written in the oldest format
 # that holds it, so that an earlier release reads it if it can follow it, and refuses it otherwise.

@@ -10,14 +10,14 @@ from .._algorithm.settings import Settings
 from .._algorithm.spda.dictionary_file import check_atoms
 from .._algorithm.spda.scale import Options
 from .._algorithm.spda.training import train
-from .conversion import as_array, check_number
-from .device import Device, choose_device
-from .engine import learn_from
-from .images import Images
-from .progress import progress_bar
-from .samples import sample
-from .tiles import cover
-from .units import Units
+from .._detector.conversion import as_array, check_number
+from .._detector.units import Units
+from .._tiling.device import Device, choose_device
+from .._tiling.engine import learn_from
+from .._tiling.images import Images
+from .._tiling.progress import progress_bar
+from .._tiling.samples import sample
+from .._tiling.tiles import cover
 
 _CROP_SIDE = 128  # small, so that the sample is drawn from many places
 _READING_SIDE = 1024  # of the tiles in which an image's brightest pixel is sought

@@ -30,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     try:
         with _terminate_as_interrupt(), messages.redirect_warnings(messages.warn):
-            command = importlib.import_module(f"{__name__}.{args.command.replace('-', '_')}")
+            command = importlib.import_module(f"{__name__}.commands.{args.command.replace('-', '_')}")
             return int(command.run(args))
     except KeyboardInterrupt:
         messages.error("interrupted; finished files are kept, and no partial file is left")

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from spda_torch._files import suffix_of
-from spda_torch._files.binning import Amount
+from spda_torch._files.events.binning import Amount
 
 _ENERGY_UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
 _ANGLE_UNITS = ("deg", "arcmin", "arcsec")

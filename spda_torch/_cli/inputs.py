@@ -10,7 +10,7 @@ import numpy as np
 from spda_torch import _files as formats
 from spda_torch._cli import joint
 from spda_torch._files import Image, Options
-from spda_torch._files.binning import Binning
+from spda_torch._files.events.binning import Binning
 from spda_torch._files.reader import Rank
 
 MAPS = ("mask", "exposure", "gain", "offset")

@@ -104,7 +104,7 @@ def _denoise_whole(loaded: _Loaded, output: Path, args: argparse.Namespace, prog
     image, counts, maps = loaded.image, loaded.counts, loaded.maps
     _check_range(counts, maps, args.dtype)
     formats.rehearse(output, image.with_planes(counts), make_record(loaded.source, args), args.dtype)
-    from spda_torch._arrays.engine import KEEP_RUNS  # Late, as it imports torch.
+    from spda_torch._tiling.engine import KEEP_RUNS
 
     token = KEEP_RUNS.set(False)  # Only the summary is used, so each plane's dictionaries can be let go.
     try:

@@ -14,7 +14,7 @@ _SAME_SIZE = 0.01  # Headers round a pixel's size, and a PSF that is off by less
 
 def check_file(args: argparse.Namespace) -> None:
     """Raise what would fail for every input."""
-    from spda_torch._arrays.psf import Psf  # Late, as it imports SciPy.
+    from spda_torch._tiling.psf import Psf
 
     kernels = inputs.read_side_file("psf", args).planes()
     with messages.about(f"--psf {args.psf}"), warnings.catch_warnings():
@@ -45,7 +45,7 @@ def read_kernels(image: Image, args: argparse.Namespace) -> np.ndarray:
 
 def as_seen(scene: np.ndarray, kernels: np.ndarray) -> np.ndarray:
     """Blur the middle plane of a result, so that it can be compared with the counts."""
-    from spda_torch._arrays.psf import Psf
+    from spda_torch._tiling.psf import Psf
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The library has given the same ones.

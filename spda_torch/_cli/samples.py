@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._arrays.doubts import UNOBSERVED, find_doubts
-from spda_torch._arrays.images import Images, Reading
-from spda_torch._arrays.tiles import cover
-from spda_torch._arrays.units import Units
+from spda_torch._detector.doubts import UNOBSERVED, find_doubts
+from spda_torch._detector.reading import Reading
+from spda_torch._detector.units import Units
+from spda_torch._tiling.images import Images
+from spda_torch._tiling.tiles import cover
 
 SIDE = 1024
 """Pixels a side of the part that is looked at."""

@@ -13,8 +13,9 @@ import numpy as np
 from spda_torch import _files as formats
 from spda_torch._cli import samples
 from spda_torch._cli.in_order import compute_in_order
-from spda_torch._files import Image, ome_zarr
+from spda_torch._files import Image
 from spda_torch._files.errors import damaged
+from spda_torch._files.standard import ome_zarr
 
 
 def scheduled(client: Any, progress: bool, along: int | None = None) -> Any:

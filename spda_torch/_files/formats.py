@@ -14,7 +14,8 @@ _ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
 @dataclass(frozen=True)
 class Format:
     name: str
-    """Of its module in this package."""
+    home: str
+    """Its module, within this package."""
     suffixes: tuple[str, ...] = ()
     """Those that are both read and written."""
     read_only: tuple[str, ...] = ()
@@ -30,12 +31,13 @@ class Format:
     """The reader, for a vendor's closed format: where that fails, the file may still be sound."""
 
     def module(self) -> ModuleType:
-        return importlib.import_module(f"{__package__}.{self.name}")
+        return importlib.import_module(f"{__package__}.{self.home}")
 
 
 FORMATS = (
     Format(
         "tiff",
+        "tiff.reading",
         (".tif", ".tiff", ".ome.tif", ".ome.tiff"),
         read_only=(".lsm", ".stk", ".btf", ".tf8", ".ome.btf"),
         results=".ome.tif",
@@ -43,14 +45,16 @@ FORMATS = (
     ),
     Format(
         "fits",
+        "standard.fits",
         (".fits", ".fit", ".fts", ".fits.gz", ".fit.gz", ".fts.gz"),
         read_only=(".fz", ".fits.fz", ".fit.fz", ".fts.fz", ".evt", ".evt.gz", ".ftz"),
         image_axes=(-2, -1),
     ),
-    Format("png", (".png",), dtypes=("uint8", "uint16")),
-    Format("npy", (".npy", ".npz")),
+    Format("png", "standard.png", (".png",), dtypes=("uint8", "uint16")),
+    Format("npy", "standard.npy", (".npy", ".npz")),
     Format(
         "mrc",
+        "standard.mrc",
         (".mrc", ".mrcs", ".map", ".st"),
         read_only=(".mrc.gz", ".map.gz", ".rec", ".ali"),
         dtypes=("float32", "uint16"),
@@ -59,16 +63,20 @@ FORMATS = (
     ),
     Format(
         "hdf5",
+        "hdf5.datasets",
         (".h5", ".hdf5", ".hdf", ".nxs"),
         read_only=(".he5", ".nx", ".nx5", ".nexus", ".cxi", ".h5oina"),
         holds_spacing=True,
         holds_coordinates=True,
     ),
-    Format("mat", (".mat",), image_axes=(0, 1)),
-    Format("ome_zarr", (".zarr", ".ome.zarr"), holds_spacing=True, holds_coordinates=True),
-    Format("text", (".csv", ".tsv", ".txt"), image_axes=(0, 1)),
+    Format("mat", "standard.mat", (".mat",), image_axes=(0, 1)),
+    Format(
+        "ome_zarr", "standard.ome_zarr", (".zarr", ".ome.zarr"), holds_spacing=True, holds_coordinates=True
+    ),
+    Format("text", "text.matrix", (".csv", ".tsv", ".txt"), image_axes=(0, 1)),
     Format(
         "electron",
+        "instruments.electron",
         (".hspy",),
         read_only=(".dm3", ".dm4", ".emd", ".bcf", ".ser", ".mib"),
         results=".h5",
@@ -76,11 +84,15 @@ FORMATS = (
         holds_coordinates=True,
         library="RosettaSciIO",
     ),
-    Format("zeiss_czi", read_only=(".czi",), results=".ome.tif", library="pylibCZIrw"),
-    Format("nikon_nd2", read_only=(".nd2",), results=".ome.tif", library="nd2"),
-    Format("leica_lif", read_only=(".lif",), results=".ome.tif", library="liffile"),
-    Format("picoquant_ptu", read_only=(".ptu",), results=".h5", library="ptufile"),
-    Format("becker_sdt", read_only=(".sdt",), results=".h5", library="sdtfile"),
+    Format(
+        "zeiss_czi", "instruments.zeiss_czi", read_only=(".czi",), results=".ome.tif", library="pylibCZIrw"
+    ),
+    Format("nikon_nd2", "instruments.nikon_nd2", read_only=(".nd2",), results=".ome.tif", library="nd2"),
+    Format("leica_lif", "instruments.leica_lif", read_only=(".lif",), results=".ome.tif", library="liffile"),
+    Format(
+        "picoquant_ptu", "instruments.picoquant_ptu", read_only=(".ptu",), results=".h5", library="ptufile"
+    ),
+    Format("becker_sdt", "instruments.becker_sdt", read_only=(".sdt",), results=".h5", library="sdtfile"),
 )
 _BY_SUFFIX = {suffix: kind for kind in FORMATS for suffix in kind.suffixes + kind.read_only}
 _KNOWN = ", ".join((kind.suffixes or kind.read_only)[0] for kind in FORMATS)

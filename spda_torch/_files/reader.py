@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-from spda_torch._files.binning import Binning
 from spda_torch._files.errors import FormatError
+from spda_torch._files.events.binning import Binning
 from spda_torch._files.image import Image
 
 NUMERIC = "buifc"

@@ -5,7 +5,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QComboBox, QLineEdit
 
-from .._arrays.conversion import check_number
+from .._detector.conversion import check_number
 
 
 class Choice(QComboBox):

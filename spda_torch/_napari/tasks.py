@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 import spda_torch
 
-from .._arrays.conversion import as_array
+from .._detector.conversion import as_array
 from .layers import Selection
 
 Listener = Callable[[float], None]
@@ -17,7 +17,7 @@ Listener = Callable[[float], None]
 
 def denoise(selection: Selection, psf: Any, settings: dict[str, Any], listener: Listener) -> NDArray[Any]:
     """Return the estimate. It has the layer's own order of axes, as does any joint axis in `settings`."""
-    from .._arrays.progress import LISTENER  # Here, so that the viewer does not freeze while torch loads.
+    from .._tiling.progress import LISTENER
 
     counts, options = selection.load(), dict(settings)
     if "joint_axis" in options:

@@ -12,8 +12,8 @@ from qtpy.QtWidgets import QFormLayout, QLabel, QProgressBar, QPushButton, QWidg
 
 from .. import __version__
 from .._algorithm.presets import PRESETS
-from .._arrays.units import CALIBRATE
-from .._arrays.warning import DataWarning
+from .._detector.units import CALIBRATE
+from .._detector.warning import DataWarning
 from . import layers, tasks
 from .fields import Choice, Number
 from .worker import Worker

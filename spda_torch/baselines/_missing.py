@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.linalg import splu
 
-from .._arrays.conversion import Flags, Plane
+from .._detector.conversion import Flags, Plane
 
 _BLURS = (0.7, 1.5, 3.0, 6.0, 12.0)  # pixels, among which the guess at the rate chooses
 

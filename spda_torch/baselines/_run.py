@@ -5,10 +5,10 @@ from typing import Any
 
 from .._algorithm.pipeline import TILE_OVERLAP, tile_side
 from .._arrays.api import denoise, denoise_with
-from .._arrays.conversion import check_number
-from .._arrays.device import Device
-from .._arrays.engine import Job
-from .._arrays.tiling import Tiling
+from .._detector.conversion import check_number
+from .._tiling.device import Device
+from .._tiling.engine import Job
+from .._tiling.tiling import Tiling
 from ._nlpca import nlpca
 from ._setups import SETUPS, log_dct_atoms, setup
 from ._solvers import Binned, GaussianDenoiser, bm3d, gaussian_spda, stabilised

@@ -14,7 +14,7 @@ from .._algorithm.settings import Settings
 from .._algorithm.spda.atoms import SHIPPED_SIZE, shipped_atoms
 from .._algorithm.spda.frames import Frame
 from .._algorithm.spda.scale import Options, run_scale
-from .._arrays.conversion import Plane
+from .._detector.conversion import Plane
 from .._extras import require
 from .._numerics.resampling import scale_to_flux
 from ._anscombe import anscombe, inverse_anscombe

@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 
 import spda_torch
 from spda_torch import denoise, denoise_detailed, train_dictionary
-from spda_torch._arrays import samples
-from spda_torch._arrays.images import Images
+from spda_torch._tiling import samples
+from spda_torch._tiling.images import Images
 
 
 def test_the_detailed_result_holds_the_same_estimate(counts, scene):

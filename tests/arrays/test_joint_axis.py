@@ -12,10 +12,10 @@ from scipy.ndimage import distance_transform_edt, uniform_filter
 
 from spda_torch import PRESETS, SPDA, DataWarning, denoise, denoise_detailed
 from spda_torch._algorithm.results import Fit, Recipe
-from spda_torch._arrays import tiling
-from spda_torch._arrays.progress import LISTENER
-from spda_torch._arrays.psf import Psf
-from spda_torch._arrays.solvers import Learning
+from spda_torch._tiling import tiling
+from spda_torch._tiling.progress import LISTENER
+from spda_torch._tiling.psf import Psf
+from spda_torch._tiling.solvers import Learning
 
 
 @pytest.fixture
@@ -42,7 +42,7 @@ def cubes(monkeypatch, small_cubes):
         estimate = rate * np.divide(flux, found, out=np.ones_like(flux), where=found > 0)
         return torch.from_numpy(estimate).float(), fits, Recipe({"planes": torch.tensor(len(photons))})
 
-    monkeypatch.setattr("spda_torch._arrays.solvers.restore_jointly", restore_jointly)
+    monkeypatch.setattr("spda_torch._tiling.solvers.restore_jointly", restore_jointly)
     return recorded
 
 

@@ -11,7 +11,7 @@ from scipy.ndimage import convolve
 
 from spda_torch import SPDA, DataWarning, denoise, denoise_detailed
 from spda_torch._algorithm import pipeline
-from spda_torch._arrays.psf import Psf
+from spda_torch._tiling.psf import Psf
 
 
 def gaussian(side, sigma):

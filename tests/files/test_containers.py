@@ -11,7 +11,7 @@ import scipy.sparse
 
 from spda_torch import _files as formats
 from spda_torch._files import FormatError
-from spda_torch._files.mat import Workspace
+from spda_torch._files.standard.mat import Workspace
 
 
 def save_hdf5(name, arrays):

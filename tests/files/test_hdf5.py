@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 from spda_torch import _files as formats
-from spda_torch._files import FormatError, Image, hdf5_layout
+from spda_torch._files import FormatError, Image
 from spda_torch._files.axes import Label
+from spda_torch._files.hdf5 import layout as hdf5_layout
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("error::UserWarning")]
 

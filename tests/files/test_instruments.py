@@ -259,7 +259,7 @@ def test_a_missing_reader_is_named_and_so_is_one_that_fails(monkeypatch, name, l
     Path(name).write_text("<html>Not found</html>" * 200)
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, library, None)
-        patch.delitem(sys.modules, f"spda_torch._files.{module}", raising=False)
+        patch.delitem(sys.modules, f"spda_torch._files.instruments.{module}", raising=False)
         with pytest.raises(ImportError, match=rf"spda-torch\[{extra}\]"):
             read(name)
     pytest.importorskip(library)

@@ -14,7 +14,8 @@ import spda_torch
 from spda_torch import _files as formats
 from spda_torch import _limits
 from spda_torch._cli import in_order, streaming
-from spda_torch._files import FormatError, Image, ome_zarr
+from spda_torch._files import FormatError, Image
+from spda_torch._files.standard import ome_zarr
 
 NEW_LIBRARY = not zarr.__version__.startswith("2.")
 AXES = [

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from spda_torch import _files as formats
-from spda_torch._files import FormatError, Options, text
+from spda_torch._files import FormatError, Options
+from spda_torch._files.text import matrix as text
 
 
 def joined(rows, separator=","):

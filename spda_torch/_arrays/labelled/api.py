@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..._detector.conversion import as_array, is_dask, is_instance
+from ..._tiling.device import Device
+from ..._tiling.solvers import Preset
 from ..api import denoise
-from ..conversion import as_array, is_dask, is_instance
-from ..device import Device
-from ..solvers import Preset
 from .container import Container
 from .data_array import DataArrayContainer, is_data_array
 from .hyperspy_signal import SignalContainer, is_signal

@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+from ..._detector.conversion import is_instance
 from ..._limits import check_size
-from ..conversion import is_instance
 from .container import Container
 
 # How the counts were packed in their file. Kept, they would round the estimate when it is saved.

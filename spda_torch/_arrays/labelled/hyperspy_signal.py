@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..conversion import is_instance
+from ..._detector.conversion import is_instance
 from .container import Container
 
 

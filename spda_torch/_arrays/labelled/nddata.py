@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..conversion import dask_array, is_dask, is_instance
+from ..._detector.conversion import dask_array, is_dask, is_instance
 from .container import Container
 
 # Cards that describe the stored counts, and would be false of the estimate.

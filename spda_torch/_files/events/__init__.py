@@ -1,0 +1,1 @@
+"""X-ray and gamma-ray event lists."""

@@ -1,0 +1,103 @@
+"""Making an image, or a cube of energy bands, of an X-ray or gamma-ray event list."""
+
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spda_torch._files.errors import FormatError, NeedsBinning, check_header
+from spda_torch._files.events import bands as event_bands
+from spda_torch._files.events import columns as event_columns
+from spda_torch._files.events import grids as event_grids
+from spda_torch._files.events.binning import Binning
+
+FROM_PRIMARY = ("TELESCOP", "INSTRUME", "OBJECT", "OBS_ID", "DATE-OBS", "DATE-END", "RADESYS", "EQUINOX")
+"""What an image takes from the primary header, if the event list's own lacks it."""
+
+# Keywords about the table or its columns, and any image WCS left in it, which would contradict the new one.
+_NOT_FOR_AN_IMAGE = re.compile(
+    r"T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DISP|DIM|BCOL|[LD]M(IN|AX)|DBIN|C[A-Z]*|P[CVS]?|[VS]|RPOS|WCS)"
+    r"\d+(_\d+)?[A-Z]?"
+    r"|(MTYPE|MFORM|LONP|LATP|WCSN|RADE|EQUI|CTYPE|CUNIT|CRPIX|CRVAL|CDELT|CROTA|LTV|HDUCLAS)\d+[A-Z]?"
+    r"|(CD|PC|LTM)\d+_\d+|THEAP|EXTNAME|EXTVER|HDUNAME|CONTENT|"
+)
+
+
+class Binned(NamedTuple):
+    counts: np.ndarray
+    off_sky: np.ndarray | None
+    header: Any
+    tables: list[Any]
+    """The extensions that `header` refers to."""
+
+
+def make_image(hdu: Any, binning: Binning | None) -> Binned:
+    """Count the events of `hdu` in pixels. Without a `binning`, raise `NeedsBinning` with a suggestion."""
+    names = event_columns.sky_names(hdu, binning.columns if binning else ())
+    first, second = (event_columns.read(hdu, name) for name in names)
+    placed = np.isfinite(first) & np.isfinite(second)
+    if not placed.any():
+        raise FormatError(f"is an event list with no event that has a position in {' and '.join(names)}")
+    plane = event_grids.plane_of(hdu, names, first[placed], second[placed], binning.region if binning else ())
+    if binning is None:
+        raise NeedsBinning(_advice(hdu, names, plane))
+    if not placed.all():
+        warnings.warn(f"{(~placed).sum():,} events have no valid position: left out", stacklevel=2)
+
+    grid = plane.grid(binning.size, binning.region)
+    header, tables = _image_header(hdu, plane.cards(grid)), []
+    if binning.energy or binning.bands:
+        bands = event_bands.sort(hdu, placed, binning)
+        counts = _count([bands.indices, *plane.indices(grid)], (len(bands.edges) - 1, *grid.shape))
+        header.update(E_MIN=bands.edges[0], E_MAX=bands.edges[-1], EUNIT=bands.unit)
+        if binning.bands:
+            header.update(bands.cards(binning))
+            tables.append(bands.table())
+        else:  # A range of energy is one band, and no cube.
+            counts = counts[0]
+    else:
+        counts = _count(list(plane.indices(grid)), grid.shape)
+    if not counts.any():
+        raise FormatError(f"has no event in that region and range of energy: {_extent(hdu, names, plane)}")
+    return Binned(counts, plane.off_sky(grid), header, tables)
+
+
+def _image_header(hdu: Any, wcs: event_grids.Cards) -> Any:
+    header = hdu.header.copy(strip=True)
+    for key in set(filter(_NOT_FOR_AN_IMAGE.fullmatch, header)):
+        header.remove(key, remove_all=True)
+    header.update(wcs, HDUCLAS1="IMAGE", BUNIT="count")
+    return header
+
+
+def _count(indices: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        check_header(shape)
+    except FormatError:
+        raise FormatError(
+            f"would make an image of shape {shape}, past the limit: pass a larger --bin, or a --region"
+        ) from None
+    within = [(index >= 0) & (index < length) for index, length in zip(indices, shape, strict=True)]
+    inside = np.all(within, axis=0)
+    counts = np.zeros(shape, np.int32)
+    np.add.at(counts, tuple(index[inside].astype(np.intp) for index in indices), 1)
+    return counts
+
+
+def _extent(hdu: Any, names: tuple[str, ...], plane: event_grids.Plane) -> str:
+    extent = f"its {len(plane.x):,} events, in {' and '.join(names)}, {plane.extent()}"
+    name = event_columns.energy_name(hdu)
+    if name is None or not np.isfinite(energies := event_columns.read(hdu, name)).any():
+        return extent
+    low, high, unit = np.nanmin(energies), np.nanmax(energies), hdu.columns[name].unit or ""
+    return f"{extent}, with {name} from {low:.6g} to {high:.6g} {unit}".rstrip()
+
+
+def _advice(hdu: Any, names: tuple[str, ...], plane: event_grids.Plane) -> str:
+    size = plane.suggested_size()
+    rows, columns = plane.grid(size, ()).shape
+    return (
+        f"is an event list, which needs a pixel size: try --bin {size:g} ({plane.unit}), for an image of "
+        f"{rows}x{columns}; {_extent(hdu, names, plane)}"
+    )

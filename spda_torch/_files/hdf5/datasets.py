@@ -1,0 +1,191 @@
+"""HDF5 and NeXus, through h5py."""
+
+import json
+import posixpath
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial, reduce
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spda_torch._files.axes import Label, unit_size
+from spda_torch._files.errors import FormatError
+from spda_torch._files.hdf5 import access as hdf5_file
+from spda_torch._files.hdf5 import layout as hdf5_layout
+from spda_torch._files.hdf5 import nexus
+from spda_torch._files.hdf5.access import Tree, h5py, text
+from spda_torch._files.image import Image
+from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank, is_image, rank_by_shape
+from spda_torch._files.record import RECORD_KEY, Record, record_text
+
+# Fiji and ilastik keep the pixel size here, slowest axis first.
+_SPACING = "element_size_um"
+_CHANNELS = "channel_names"
+# NeXus's and netCDF's attributes that turn stored values into physical ones, and the values that do nothing.
+_SCALING = {"scaling_factor": 1, "scale_factor": 1, "add_offset": 0}
+
+
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    with hdf5_file.opened(path) as file:
+        yield _candidates(hdf5_file.walk(file))
+
+
+def _candidates(tree: Tree) -> list[Candidate]:
+    signals, default = nexus.signals(tree), nexus.default_group(tree)
+    # Of several signals, the file may single one out.
+    main = [path for path in signals if tree.groups.get(posixpath.dirname(path)) == default] or signals
+    paths: dict[Any, list[str]] = {}
+    for path, node in sorted(tree.datasets.items(), key=lambda item: item[0] not in signals):
+        if node.shape and is_image(node.shape) and node.dtype.kind in NUMERIC:
+            paths.setdefault(node, []).append(path)
+    # A small matrix must not stand in for data that is elsewhere, or is no image.
+    rank_of_small = Rank.ON_REQUEST if nexus.is_nexus(tree) or tree.unreachable else Rank.MINOR
+    found = []
+    for node, (path, *aliases) in paths.items():
+        if {path, *aliases} & set(main):
+            rank = Rank.MAIN
+        elif rank_by_shape(node.shape) is Rank.NORMAL or any(dim.label for dim in node.dims):
+            rank = Rank.NORMAL
+        else:
+            rank = rank_of_small
+        names = (path, "", *aliases, *(f"/{name}" for name in (path, *aliases)))
+        found.append(Candidate(names, node.shape, partial(_load, tree, path, path in signals), rank))
+    has_image = any(candidate.rank > Rank.ON_REQUEST for candidate in found)
+    return found + _broken_links(tree, main, has_image)
+
+
+def _broken_links(tree: Tree, main: list[str], has_image: bool) -> list[Candidate]:
+    """Candidates that say why a link was not followed. With no image to read, the first is chosen."""
+    found, needs_default = [], not has_image
+    for path, reason in tree.unreachable.items():
+        if path in main:
+            rank = Rank.MAIN
+        elif needs_default:
+            rank, needs_default = Rank.MINOR, False
+        else:
+            rank = Rank.ON_REQUEST
+        found.append(Candidate((path, "", f"/{path}"), None, partial(_refuse_link, path, reason), rank))
+    return found
+
+
+def _refuse_link(path: str, reason: str) -> Image:
+    raise FormatError(f"{path} is a link to {reason}")
+
+
+def _load(tree: Tree, path: str, is_signal: bool) -> Image:
+    dataset, group = tree.datasets[path], tree.groups[posixpath.dirname(path)]
+    hdf5_file.check_readable(dataset)
+    image = _with_axes(dataset[()], group, dataset)
+    absent = [hdf5_file.unmapped(dataset)]
+    if np.size(fill := dataset.attrs.get("_FillValue", ())) == 1:
+        absent.append(image.data == np.ravel(fill)[0])
+    detector = nexus.detector_of(tree, dataset, is_signal)
+    if detector is not None:
+        absent.append(nexus.rejected_pixels(detector, dataset))
+        if image.letters.endswith("YX"):
+            image = replace(image, spacing=nexus.pixel_size(detector) | image.spacing)
+    masks = [mask for mask in absent if mask is not None]
+    scaled = [key for key, neutral in _SCALING.items() if np.any(dataset.attrs.get(key, neutral) != neutral)]
+    return replace(
+        image,
+        missing=reduce(np.logical_or, masks) if masks else None,
+        channels=tuple(map(text, np.ravel(dataset.attrs.get(_CHANNELS, [])))),
+        native={"hdf5": hdf5_layout.read(tree, path)},
+        only_native=tuple(f"the attribute {key}, which was not applied" for key in scaled),
+    )
+
+
+def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
+    scales = [attached[0] if attached else None for attached in hdf5_layout.scales_of(dataset)]
+    labels = _labels(group, dataset, scales)
+    kinds, image_axes = [label.kind for label in labels], None
+    meaning = nexus.interpretation(group, dataset)
+    if meaning == "image":
+        image_axes = (data.ndim - 2, data.ndim - 1)
+    elif meaning in ("spectrum", "rgb-image", "rgba-image") and kinds[-1] == "Q":
+        kinds[-1] = "E" if meaning == "spectrum" else "S"
+    image = Image.labelled(data, labels, kinds, image_axes)
+    return replace(image, spacing=image.spacing | _scalar_steps(image, scales) | _element_size(dataset))
+
+
+def _labels(group: Any, dataset: Any, scales: list[Any]) -> list[Label]:
+    """From NeXus's attributes where there are any, else from HDF5's own labels and dimension scales."""
+    from_nexus, tags = nexus.labels(group, dataset), _vigra_names(dataset)
+    labels = []
+    for axis, (dim, scale) in enumerate(zip(dataset.dims, scales, strict=True)):
+        name = text(dim.label) or tags.get(axis) or ("" if scale is None else _name_of_scale(scale))
+        labels.append(from_nexus.get(axis) or nexus.coordinates(name, scale, dataset.shape[axis]))
+    return labels
+
+
+def _scalar_steps(image: Image, scales: list[Any]) -> dict[str, float]:
+    """Huygens and Odemis store only the step in a dimension scale."""
+    spacing = {}
+    for letter, label, scale in zip(image.letters, image.labels, scales, strict=True):
+        is_step = scale is not None and scale.shape == () and scale.dtype.kind in "uif" and scale[()] > 0
+        if is_step and (size := unit_size(label.unit, letter)):
+            spacing[letter] = float(scale[()]) * size
+    return spacing
+
+
+def _element_size(dataset: Any) -> dict[str, float]:
+    sizes = np.ravel(dataset.attrs.get(_SPACING, []))[::-1]
+    if sizes.dtype.kind not in "uif":
+        return {}
+    return {letter: float(size) for letter, size in zip("XYZ", sizes, strict=False) if size > 0}
+
+
+def _vigra_names(dataset: Any) -> dict[int, str]:
+    """ilastik and VIGRA name the axes in JSON."""
+    try:
+        return dict(enumerate(str(axis["key"]) for axis in json.loads(dataset.attrs["axistags"])["axes"]))
+    except (KeyError, TypeError, ValueError):
+        return {}
+
+
+def _name_of_scale(scale: Any) -> str:
+    name = text(scale.attrs.get("NAME", ""))
+    # netCDF puts a sentence there, and the name in the path.
+    return name if 0 < len(name.split()) <= 3 else posixpath.basename(text(scale.name or ""))
+
+
+def write(path: Path, image: Image, record: Record) -> None:
+    with h5py.File(path, "w") as file:
+        if "hdf5" in image.native:
+            dataset = hdf5_layout.write(file, image.native["hdf5"], image.data)
+        else:
+            dataset = _write_afresh(file, image)
+        # Even in the source's layout, since a detector that gave the pixel size is not copied.
+        if {"X", "Y"} <= image.spacing.keys() and _SPACING not in dataset.attrs:
+            dataset.attrs[_SPACING] = [image.spacing[axis] for axis in "ZYX" if axis in image.spacing]
+        dataset.attrs[RECORD_KEY] = record_text(record)
+
+
+def _write_afresh(file: Any, image: Image) -> Any:
+    """One dataset, with its axes both as dimension scales and as NeXus names them."""
+    dataset = file.create_dataset("denoised", data=image.data)
+    names: list[str] = []
+    for axis, dim in enumerate(dataset.dims):
+        label = image.label(axis) if image.axes or image.spacing or image.labels else Label()
+        name = label.name.replace("/", "_").strip(". ")
+        dim.label = name
+        if not name:
+            name = "." if label.values is None else f"axis_{axis}"  # NeXus marks an unnamed axis with a dot.
+        elif name in (*names, "denoised"):
+            name = f"{name}_{axis}"
+        names.append(name)
+        if label.values is not None:
+            scale = file.create_dataset(name, data=label.values)
+            scale.attrs["units"] = label.unit
+            scale.make_scale(name)
+            dim.attach_scale(scale)
+    file.attrs.update(NX_class="NXdata", signal="denoised", axes=names)
+    if image.axes.endswith("YX"):
+        dataset.attrs["interpretation"] = "image"
+    if image.channels:
+        dataset.attrs[_CHANNELS] = image.channels
+    return dataset

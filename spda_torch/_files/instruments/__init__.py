@@ -1,0 +1,1 @@
+"""Vendors' own formats, each through an optional library."""

@@ -1,0 +1,188 @@
+"""FITS, through astropy."""
+
+import gzip
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from spda_torch._files.axes import Label
+from spda_torch._files.errors import FormatError, check_header, check_total, damaged
+from spda_torch._files.events import lists as events
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options, Rank, is_image
+from spda_torch._files.record import RECORD_KEY, Record, record_text
+from spda_torch._files.standard.fits_headers import Headers, fits
+
+_GZIP_MAGIC = b"\x1f\x8b"
+_STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "ZHECKSUM", "ZDATASUM")
+# Image extensions that are part of a WCS, not pictures.
+_DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
+
+
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    with path.open("rb") as file:
+        zipped = file.read(2) == _GZIP_MAGIC
+    with (gzip.open if zipped else open)(path, "rb") as stream, path.open("rb") as file:
+        stream.seek(0, os.SEEK_END)  # Checks a gzip's length and CRC, in constant memory.
+        with fits.open(file, memmap=False, do_not_scale_image_data=True) as opened:
+            yield _candidates(_extensions(opened, stream), options)
+
+
+def _extensions(opened: Any, stream: IO[bytes] | gzip.GzipFile) -> list[Any]:
+    """Every HDU. Astropy treats a broken header much as it does the other bytes that may follow the last."""
+    hdus: list[Any] = []
+    with warnings.catch_warnings(), suppress(OSError):
+        warnings.filterwarnings("ignore", "Error validating header")
+        hdus.extend(iter(opened))
+    last = hdus[-1].fileinfo()
+    stream.seek(last["datLoc"] + last["datSpan"])
+    rest = stream.read(len(b"XTENSION"))
+    if rest and b"XTENSION".startswith(rest):
+        raise damaged(f"the header of extension {len(hdus)} cannot be read")
+    if rest.strip(b"\0 \r\n"):
+        warnings.warn(f"what follows HDU {len(hdus) - 1} is not a FITS extension: left out", stacklevel=2)
+    return hdus
+
+
+def _candidates(hdus: Any, options: Options) -> list[Candidate]:
+    named = [((str(index), hdu.name, f"{hdu.name},{hdu.ver}"), hdu) for index, hdu in enumerate(hdus)]
+    lists = [
+        Candidate(names, None, partial(_bin, hdus, hdu, options), Rank.MINOR)
+        for names, hdu in named
+        if _is_event_list(hdu)
+    ]
+    if options.binning:
+        if not lists:
+            raise FormatError("holds no event list, so it cannot be binned: leave out --bin")
+        return lists
+    return lists + [
+        Candidate(names, hdu.shape, partial(_load, hdus, hdu))
+        for names, hdu in named
+        if hdu.is_image and hdu.name not in _DISTORTION_TABLES and is_image(hdu.shape)
+    ]
+
+
+def _companions(hdus: list[Any]) -> list[bytes]:
+    companions = []
+    for other in hdus[1:]:
+        if other.name in _DISTORTION_TABLES or (_is_table(other) and not _is_event_list(other)):
+            check_header([other.size])
+            companions.append(_stored(other))
+    return companions
+
+
+def _stored(hdu: Any) -> bytes:
+    """An extension as the file holds it. Astropy's `copy` fails on columns of variable length."""
+    place = hdu.fileinfo()
+    place["file"].seek(place["hdrLoc"])
+    header_size = place["datLoc"] - place["hdrLoc"]
+    padded_size = header_size + place["datSpan"]
+    content = place["file"].read(padded_size)
+    if len(content) < header_size + hdu.size:
+        raise damaged(f"it breaks off in the extension {hdu.name}")
+    return bytes(content).ljust(padded_size, b"\0")
+
+
+def _restored(companion: Any) -> Any:
+    """One of `Headers.companions` as an HDU."""
+    if not isinstance(companion, bytes):
+        return companion
+    hdu = fits.open(io.BytesIO(fits.PrimaryHDU().header.tostring().encode() + companion))[1]
+    hdu = hdu.copy() if hdu.is_image else hdu  # With any scaling applied, since those keys are dropped.
+    _mend(hdu.header)
+    return hdu
+
+
+def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
+    check_total(hdu.header["NAXIS2"], "events", "filter the list by time or region first")
+    counts, missing, header, tables = events.make_image(hdu, options.binning)
+    names = {table.name for table in tables}
+    kept = _companions([other for other in hdus if other.name not in names])
+    for card in hdus[0].header.copy(strip=True).cards:
+        if card.keyword in events.FROM_PRIMARY and card.keyword not in header:
+            header.append(card)
+    # As the primary image, where the observatories' own tools put it.
+    return _image(counts, missing, Headers(header, None, tables + kept))
+
+
+def _load(hdus: Any, hdu: Any) -> Image:
+    header = hdu.header.copy()
+    primary = None if hdu is hdus[0] else hdus[0].header.copy()
+    return _image(*_physical(hdu.data, header), Headers(header, primary, _companions(hdus)))
+
+
+def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """The values, and where they are BLANK. Some versions of astropy overlook a BLANK of 0, or of uint16."""
+    blank, integers = header.get("BLANK"), stored.dtype.kind in "iu"
+    missing = stored == blank if integers and isinstance(blank, int) else None
+    scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
+    if (scale, zero) == (1, 0):
+        return stored, missing
+    if scale == 1 and stored.dtype.kind == "i" and zero == -int(np.iinfo(stored.dtype).min):
+        unsigned = np.dtype(f"u{stored.itemsize}")  # This is how FITS stores unsigned integers.
+        return stored.astype(unsigned) + unsigned.type(int(zero)), missing
+    values: np.ndarray = stored.astype(np.float64 if stored.itemsize > 2 else np.float32)
+    return values * float(scale) + float(zero), missing
+
+
+def _image(data: np.ndarray, missing: np.ndarray | None, headers: Headers) -> Image:
+    only_native = ("the WCS",) if headers.has_wcs else ()
+    image = Image(data, missing=missing, native={"fits": headers}, only_native=only_native)
+    if data.ndim == 2:
+        return image
+    # A type is a name, then dashes and a projection: "RA---TAN". FITS counts axes from the last.
+    types = [str(headers.image.get(f"CTYPE{number}", "")) for number in range(data.ndim, 0, -1)]
+    named = Image.labelled(data, [Label(kind.partition("-")[0].strip()) for kind in types])
+    return replace(image, axes=named.axes, labels=named.labels)
+
+
+def _is_table(hdu: Any) -> bool:
+    # Before astropy 7 a tile-compressed image is a BinTableHDU too.
+    return isinstance(hdu, (fits.BinTableHDU, fits.TableHDU)) and not hdu.is_image
+
+
+def _is_event_list(hdu: Any) -> bool:
+    if not _is_table(hdu):
+        return False
+    columns = {name.upper() for name in hdu.columns.names}
+    marked = {hdu.name, hdu.header.get("HDUCLAS1")} & {"EVENTS", "EVENT"}
+    return bool(marked) or {"X", "Y", "TIME"} <= columns
+
+
+def _mend(header: Any) -> Any:
+    """Drop, in place, stale cards and those too broken to write, which must not cost the user the result."""
+    for index, card in reversed(list(enumerate(header.cards))):
+        try:
+            card.verify("silentfix+exception")
+            if card.keyword not in _STALE:
+                continue
+        except (ValueError, fits.VerifyError):
+            warnings.warn(f"the header card {card.keyword!r} is not valid FITS: left out", stacklevel=2)
+        del header[index]
+    return header
+
+
+def write(path: Path, image: Image, record: Record) -> None:
+    source = image.native.get("fits") or Headers(fits.Header(), None, [])
+    header = _mend(source.image.copy(strip=True))
+    if record.get("exposure"):  # The result is then per unit exposure.
+        header.remove("BUNIT", ignore_missing=True)
+    header["LONGSTRN"] = "OGIP 1.0"  # Declares the CONTINUE cards that the record needs.
+    header[RECORD_KEY] = record_text(record)
+    header.add_history("Denoised by spda-torch. The settings are in the SPDA keyword.")
+    if source.primary is None:
+        hdus = [fits.PrimaryHDU(image.data, header)]
+    else:
+        primary = _mend(source.primary.copy(strip=True))
+        hdus = [fits.PrimaryHDU(header=primary), fits.ImageHDU(image.data, header)]
+    hdus += map(_restored, source.companions)
+    fits.HDUList(hdus).writeto(path, output_verify="silentfix+warn")

@@ -1,0 +1,144 @@
+"""TIFF, with ImageJ hyperstacks, OME-TIFF and Zeiss LSM, through tifffile."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from spda_torch._extras import require
+from spda_torch._files.axes import spacing_of
+from spda_torch._files.errors import FormatError, damaged, heeding_log, unsupported
+from spda_torch._files.image import Image
+from spda_torch._files.reader import Candidate, Options, Rank
+from spda_torch._files.tiff import metadata as tiff_metadata
+from spda_torch._files.tiff import vendors as tiff_vendors
+from spda_torch._files.tiff.writing import write
+
+__all__ = ["images", "write"]
+
+# What tifffile logs, in place of raising, when it drops pages or fills them with zeros.
+_LOST_DATA = re.compile(
+    r"page offset|offset to (first )?page|corrupted (file|tag list)|missing (data offset|\d+ (frames|pages))"
+    r"|failed to (read \d+ bytes|reshape)|incompletely written|incorrect Strip|ignoring predictor",
+    re.IGNORECASE,
+)
+_LOST_FILE = re.compile(r"OME series failed to read|series is missing files")
+_JPEG = (6, 7)  # The old and the new code for this compression.
+_ALPHA = ((1,), (2,))  # One extra sample, of associated or unassociated alpha.
+
+
+def _raise_if_data_is_lost(message: str) -> None:
+    if _LOST_FILE.search(message):
+        cause = re.sub(r"[.,]? ?(raised|Missing data).*", "", message)
+        raise FormatError(
+            f"is one of a set of files, and another is missing ({cause}): put it beside this one"
+        )
+    if _LOST_DATA.search(message):
+        raise damaged(message)
+
+
+@contextmanager
+def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
+    with heeding_log("tifffile", _raise_if_data_is_lost), tifffile.TiffFile(path) as file:
+        if _is_part_of_an_imagej_stack(file):
+            warnings.warn(
+                f"its ImageJ description is of a larger stack: reading the {len(file.pages)} page(s) it has",
+                stacklevel=2,
+            )
+            for key in ("images", "channels", "slices", "frames"):
+                (file.imagej_metadata or {}).pop(key, None)
+        yield _candidates(file)
+
+
+def _is_part_of_an_imagej_stack(file: tifffile.TiffFile) -> bool:
+    """Tools that split a stack copy its description. A truncated stack has a broken chain of pages."""
+    if not file.is_imagej or (file.imagej_metadata or {}).get("images", 1) <= len(file.pages):
+        return False
+    # ImageJ itself lists only the first page of a stack past 4 GB, and the rest follow that page's values.
+    first = file.pages.first
+    rest = file.filehandle.size - first.dataoffsets[-1] - first.databytecounts[-1]
+    return len(file.pages) > 1 or rest < first.nbytes
+
+
+def _candidates(file: tifffile.TiffFile) -> list[Candidate]:
+    # Thumbnails are not candidates.
+    every = {
+        index: series
+        for index, series in enumerate(file.series)
+        if not (index and series.keyframe.is_reduced)
+    }
+    kinds = {(series.shape, series.dtype, series.axes, series.name) for series in every.values()}
+    # A stack written one frame at a time: tifffile makes a series of each.
+    stacked = len(every) > 1 and len(kinds) == 1 and not file.is_ome
+    found = []
+    if stacked:
+        shape = (len(every), *file.series[0].shape)
+        found.append(Candidate(("all",), shape, partial(_load, file, list(every)), Rank.MAIN))
+    for index, series in every.items():
+        if stacked:
+            rank = Rank.ON_REQUEST
+        elif tiff_vendors.OLYMPUS_SIS in series.keyframe.tags:
+            rank = Rank.MAIN  # Olympus puts a colour rendering, with its scale bar, before this page of data.
+        else:
+            rank = Rank.NORMAL
+        names = (str(index), series.name)
+        found.append(Candidate(names, tuple(series.shape), partial(_load, file, [index]), rank))
+    return found
+
+
+def _values(file: tifffile.TiffFile, indices: list[int]) -> np.ndarray:
+    parts = [file.series[index] for index in indices]
+    if parts[0].keyframe.compression in _JPEG:
+        warnings.warn("it is JPEG-compressed, which changes the counts: export it losslessly", stacklevel=2)
+    try:
+        with heeding_log("tifffile", _raise_if_data_is_lost):
+            return parts[0].asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])
+    except (ValueError, ImportError) as error:
+        if "imagecodecs" in str(error):
+            require("imagecodecs", "codecs", "This TIFF's compression")
+        if re.search("imagecodecs|not supported|not a (known|valid) (TIFF.)?COMPRESSION", str(error)):
+            raise unsupported(error) from error
+        raise
+
+
+def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
+    series, page = file.series[indices[0]], file.series[indices[0]].keyframe
+    data = tiff_metadata.calibrated(_values(file, indices), file.imagej_metadata or {})
+    axes = series.axes.rjust(data.ndim, "Q") if {"Y", "X"} <= set(series.axes) else ""
+    metadata = tiff_metadata.read(file, indices[0])
+    image = Image(
+        data,
+        axes,
+        metadata.spacing(),
+        channels=metadata.channels() or tiff_vendors.lsm_channels(page),
+        native={"tiff": metadata},
+        only_native=metadata.only_in_tiff(),
+    )
+    # tifffile labels any fourth channel as alpha when it saves an array, so its own files prove nothing.
+    has_alpha = tuple(page.extrasamples) in _ALPHA and not file.is_shaped
+    if has_alpha and axes == "YXS" and data.dtype.kind == "u":
+        image = image.without_alpha()
+    # A scale set in ImageJ or OME is later than the microscope's, and may correct it.
+    return image if image.spacing and (metadata.imagej or metadata.ome) else _with_vendors_scale(image, page)
+
+
+def _with_vendors_scale(image: Image, page: Any) -> Image:
+    if not (labels := tiff_vendors.labels(page, image.letters, image.data.shape)):
+        return image
+    # Pages that have a step are along the axis that its unit suggests, or else along z.
+    axes = "".join(
+        label.kind.replace("Q", "Z") if letter == "I" and label.unit else letter
+        for letter, label in zip(image.letters, labels, strict=True)
+    )
+    # The standard tags of such files describe a screen or a print.
+    metadata = replace(image.native["tiff"], resolution={})
+    return replace(
+        image, axes=axes, spacing=spacing_of(axes, labels), labels=labels, native={"tiff": metadata}
+    )

@@ -1,0 +1,233 @@
+"""Running a solver over users' arrays: check every tile, solve them in batches, and blend."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import zip_longest
+from numbers import Integral
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._algorithm.results import Fit
+from .._algorithm.spda.scale import Options
+from .._detector.conversion import Plane
+from .._detector.doubts import UNOBSERVED, report_doubts
+from .._detector.photons import Photons
+from .._detector.warning import warn
+from .device import Device, choose_device, isolated, parse_device
+from .gaps import fill_gaps
+from .images import Images, read_photons
+from .memory import in_batches, within_memory
+from .progress import progress_bar
+from .psf import Psf
+from .solvers import Solver
+from .tiles import Tile
+from .tiling import Tiling
+
+_T = TypeVar("_T")
+_Read = tuple[Tile, list[Photons]]  # a tile, and its planes
+
+_FLUX_DEVIATIONS = 2  # of a whole tile's count: several times what the fades alone can shift
+
+KEEP_RUNS: ContextVar[bool] = ContextVar("keep_runs", default=True)
+"""Whether this thread's fits keep their dictionaries, which for thousands of planes outweigh the image."""
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """All of a call but its arrays. It can be pickled, and sent to a worker."""
+
+    solver: Solver
+    tiling: Tiling
+    device: Device = None
+    seed: int = 0
+    progress: bool = False
+    history: bool = False
+    psf: Psf | None = None
+
+    def __post_init__(self) -> None:
+        parse_device(self.device)
+        object.__setattr__(self, "seed", check_seed(self.seed))
+
+
+class _Solved(NamedTuple):
+    """One plane of a tile, with the solver's estimate of it."""
+
+    photons: Photons
+    rate: NDArray[np.float32]
+    fit: Fit | None
+
+
+class TileFit(NamedTuple):
+    """What was learnt from one plane of one tile."""
+
+    tile: Tile
+    fit: Fit
+    photons: float  # its share, after blending
+
+
+def check_seed(seed: Any) -> int:
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise TypeError(f"seed must be an integer, not {seed!r}")
+    if int(seed) < 0:
+        raise ValueError(f"seed must not be negative, but is {seed}")
+    return int(seed)
+
+
+def denoise_images(
+    job: Job, images: Images, counts: object = None, tile_fits: list[TileFit] | None = None
+) -> Any:
+    """Denoise `images` into the kind of array that `counts` is, adding to `tile_fits` if they are wanted."""
+    device, tiles = choose_device(job.device, counts), job.tiling.cover(images.shape)
+    if job.psf is not None:
+        job.psf.check_planes(images.shape)
+    estimate, empty = denoise_tiles(job, images, tiles, device, tile_fits)
+    arranged = images.layout.move(estimate)
+    if unfilled := empty and fill_gaps(arranged, images, tiles, empty):
+        warn(UNOBSERVED)
+        for tile in sorted(unfilled):
+            for layer, weight in zip(tile.layers(), tile.layer_weights(), strict=True):
+                arranged[layer.key] += weight * layer.weights() * images.read(layer).offset
+    return torch.from_numpy(estimate).to(counts.device) if isinstance(counts, Tensor) else estimate
+
+
+def denoise_tiles(
+    job: Job,
+    images: Images,
+    tiles: Sequence[Tile],
+    device: torch.device,
+    tile_fits: list[TileFit] | None = None,
+) -> tuple[NDArray[Any], set[Tile]]:
+    """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given.
+
+    Return too the tiles that are left out of it, as they are empty.
+    """
+    # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
+    report_doubts(images.read(layer) for tile in tiles for layer in tile.layers())
+    estimate, empty = np.zeros(images.layout.given, images.dtype), set(tiles)
+    arranged = images.layout.move(estimate)
+    with progress_bar(job.progress) as advance:
+        options = Options(seed=job.seed, history=job.history, advance=advance)
+        for tile, planes in _solve_tiles(job, images, tiles, device, options):
+            empty.remove(tile)
+            fits = _add_tile(arranged, tile, planes, job.psf and job.psf.take(tile.planes))
+            if tile_fits is not None:
+                tile_fits += fits
+    return estimate, empty
+
+
+def _add_tile(estimate: NDArray[Any], tile: Tile, planes: list[_Solved], psf: Psf | None) -> list[TileFit]:
+    """Add the weighted `planes` of `tile` to the arranged `estimate`, and return the fits to report."""
+    layers, plane_weights, tile_fits = tile.layers(), tile.layer_weights(), []
+    weights = layers[0].weights()
+    for plane, (photons, solved_rate, fit) in enumerate(planes):
+        rate, flux = solved_rate.astype(np.float64), max(float((weights * photons.counts).sum()), 0)
+        if layers[plane].blended or photons.pedestal:
+            blurred = rate if psf is None else psf.blur(rate, plane)
+            rate *= _flux_correction(flux, float((weights * photons.exposure * blurred).sum()))
+        share = plane_weights[plane] * weights * photons.to_units(rate)
+        estimate[layers[plane].key] += _finite(share, estimate.dtype)
+        if fit is not None and photons.exposure.any():
+            fit = fit if KEEP_RUNS.get() else replace(fit, runs={})
+            tile_fits.append(TileFit(layers[plane], fit, float(plane_weights[plane] * flux)))
+    return tile_fits
+
+
+def learn_from(
+    solver: Callable[[Tensor, Tensor | None, Options], _T],
+    crops: Sequence[Photons],
+    device: torch.device,
+    options: Options,
+    psf: Psf | None = None,
+) -> _T:
+    """Call `solver` on all of `crops` as one batch."""
+    return within_memory(lambda: _call(solver, crops, device, options, psf), device)
+
+
+def _solve_tiles(
+    job: Job, images: Images, tiles: Sequence[Tile], device: torch.device, options: Options
+) -> Iterator[tuple[Tile, list[_Solved]]]:
+    """Yield each tile that is not empty, with its solved planes."""
+
+    def solve(alike: list[_Read], part: slice) -> list[_Solved]:
+        batch = [photons for _, planes in alike[part] for photons in planes]
+        share = options.part(len(alike[part]) / len(tiles))
+        tile, _ = alike[0]  # the tiles of a cube, whose kernels may differ, come one at a time
+        rates, fits = _call(job.solver, batch, device, share, job.psf and job.psf.take(tile.planes))
+        return [_Solved(*plane) for plane in zip_longest(batch, rates.numpy(force=True), fits)]
+
+    for group in _alike_tiles(job.tiling, images, tiles, device.type == "cuda"):
+        first, planes = group[0]
+        if _is_empty(first, planes):
+            options.advance(len(group) / len(tiles))
+            continue
+        each = job.tiling.tile_bytes(first.shape)
+        for part, solved in in_batches(partial(solve, group), len(group), each, device):
+            for place, (tile, _) in enumerate(group[part]):
+                yield tile, solved[place * len(planes) : (place + 1) * len(planes)]
+
+
+def _alike_tiles(
+    tiling: Tiling, images: Images, tiles: Iterable[Tile], on_gpu: bool
+) -> Iterator[list[_Read]]:
+    """Gather tiles that take the same path through the solver, so that none changes another's result."""
+    waiting: dict[object, list[_Read]] = {}
+    for tile in tiles:
+        planes = read_photons(images, tile)
+        kind = (tile.shape, planes[0].even, _is_empty(tile, planes))
+        waiting.setdefault(kind, []).append((tile, planes))
+        if len(waiting[kind]) == tiling.most_tiles(tile.shape, on_gpu):
+            yield waiting.pop(kind)
+    yield from waiting.values()
+
+
+def _is_empty(tile: Tile, planes: list[Photons]) -> bool:
+    """Say whether `tile` has no observed pixel in its core.
+
+    A few at its very edge would be a poor guide to all the rest, and a neighbour has them in its own core.
+    """
+    inner = planes if tile.planes is None else planes[tile.planes.core]
+    return not any(plane.exposure[tile.rows.core, tile.columns.core].any() for plane in inner)
+
+
+def _call(
+    solver: Callable[[Tensor, Tensor | None, Options], _T],
+    batch: Sequence[Photons],
+    device: torch.device,
+    options: Options,
+    psf: Psf | None,
+) -> _T:
+    """Call `solver` on planes of one shape, as float32 tensors on `device`."""
+
+    def stack(planes: Sequence[NDArray[Any]]) -> Tensor:
+        return torch.from_numpy(np.stack(planes, dtype=np.float32)).to(device)
+
+    with isolated(device):
+        even = all(photons.even for photons in batch)
+        exposure = None if even else stack([photons.exposure for photons in batch])
+        options = options if psf is None else replace(options, psf=stack(list(psf.kernels)))
+        return solver(stack([photons.counts for photons in batch]), exposure, options)
+
+
+def _flux_correction(counted: float, predicted: float) -> float:
+    """Return the factor that undoes the small shift in a tile's flux from cross-fading or negative values.
+
+    A shift beyond the photon noise has another cause, such as a bright source that the fade cuts through.
+    That is local, and the neighbouring tile makes up for it: one factor would spread it over the tile.
+    """
+    within_noise = abs(counted - predicted) <= _FLUX_DEVIATIONS * math.sqrt(counted + 1)
+    return counted / predicted if within_noise and predicted > 0 else 1.0
+
+
+def _finite(values: Plane, dtype: np.dtype[Any]) -> Plane:
+    if not np.abs(values).max() <= np.finfo(dtype).max:
+        raise ValueError(
+            f"the estimate is not finite in {dtype}: check the size of gain, offset and exposure"
+        )
+    return values

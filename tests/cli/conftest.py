@@ -1,0 +1,1 @@
+from support.files import *  # noqa: F403

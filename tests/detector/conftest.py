@@ -1,0 +1,1 @@
+from support.arrays import *  # noqa: F403
