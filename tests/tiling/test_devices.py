@@ -98,7 +98,7 @@ def test_tf32_stays_off_until_the_last_thread_is_done_even_if_it_fails(counts, t
 def test_the_newer_precision_switches_are_restored_and_go_on_inheriting():
     script = """if True:
         import torch
-        from spda_torch._arrays.device import isolated
+        from spda_torch._tiling.device import isolated
         backends, matmul = torch.backends, torch.backends.cuda.matmul
         backends.fp32_precision, backends.mkldnn.matmul.fp32_precision = "tf32", "bf16"
         with isolated(torch.device("cpu")):
