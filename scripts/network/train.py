@@ -1,0 +1,158 @@
+"""Train the package's network from generated scenes alone. Run it again to go on where it stopped.
+
+python scripts/network/train.py FOLDER --steps 13000
+cp FOLDER/weights.npz spda_torch/_algorithm/network/
+"""
+
+import argparse
+import math
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from observations import observe
+from scenes import SIDE
+
+from spda_torch._algorithm.network.layers import kernel_shapes
+from spda_torch._algorithm.network.pyramid import FACTOR, Guide, bin_by_factor, coarse_rate, refine
+from spda_torch._algorithm.network.weights import save_weights
+
+_SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 2400, 4, 2, SIDE // FACTOR
+_RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.008, 0.0015, 0.03, 0.93
+_AVERAGED_STEPS = 150
+
+
+def initial_weights():
+    """Draw the kernels. Residual branches start small, and the last layer at zero."""
+    weights, generator = {}, torch.Generator().manual_seed(0)
+    for name, shape in kernel_shapes().items():
+        size = 0 if name == "last" else 0.2 if name.endswith(".b") else 1
+        kernel = torch.randn(shape, generator=generator) * size / math.sqrt(math.prod(shape[1:]))
+        weights[name] = kernel.contiguous(memory_format=torch.channels_last)
+        weights[f"{name}.bias"] = torch.zeros(shape[0])
+    return weights
+
+
+def orthogonal(update):
+    """Give a kernel's update equal strength in all directions, by the Newton-Schulz steps of Muon.
+
+    torch's own Muon takes no kernels, and works in a precision that most CPUs are very slow at.
+    """
+    matrix = update.flatten(1)
+    tall = len(matrix) > matrix.shape[1]
+    matrix = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
+    for _ in range(5):
+        gram = matrix @ matrix.T
+        matrix = torch.addmm(matrix, -4.775 * gram + 2.0315 * gram @ gram, matrix, beta=3.4445)
+    return (matrix.T if tall else matrix).reshape(update.shape)
+
+
+def loss_of(prediction, exposure, truth):
+    """Return each crop's loss. Logarithms make crops of any brightness count alike.
+
+    The squared error serves the bright parts, the deviance the dim ones, and the error of the logarithm the
+    dark. That last does not reward a guess that a lone photon may be a source. The floors are near what a
+    flat crop allows.
+    """
+    rate, weight = prediction.rate, exposure.clamp_max(1) + 0.03
+
+    def mean(values):
+        return (weight * values).sum((1, 2, 3)) / weight.sum((1, 2, 3))
+
+    level, dark = mean(truth), 0.002
+    squared = mean((rate - truth).square()) + (level + dark) / 2000
+    deviance = 4 * mean((rate - truth).square() / ((rate + dark).sqrt() + (truth + dark).sqrt()).square())
+    relative = mean(((rate + dark) / (truth + dark)).log().square()) + mean(1 / (truth + dark)) / 6000
+    error = ((rate.detach() + 1e-9).sqrt() - truth.sqrt()).abs() / prediction.spread
+    surprise = mean(prediction.spread.log() + 30 * (error / 30).log1p() + 2 * F.softplus(-error))
+    return 0.55 * squared.log() + 0.25 * (deviance + 1 / 3000).log() + 0.2 * relative.log() + 0.08 * surprise
+
+
+def crop_corners(random, binned_truth):
+    """Place one crop anywhere, and the others where the scene changes. Corners lie on those of the bins."""
+    change = sum(map(np.abs, np.gradient(np.sqrt(binned_truth)))).astype(float).ravel() + 1e-12
+    centres = [
+        random.integers(change.size),
+        *random.choice(change.size, _CROPS_A_SCENE - 1, p=change / change.sum()),
+    ]
+    side = _CROP // FACTOR
+    corners = np.stack(np.divmod(centres, _CROP), 1) - random.integers(3, side - 3, (_CROPS_A_SCENE, 2))
+    return FACTOR * corners.clip(0, _CROP - side)
+
+
+def learn_from_batch(weights, step):
+    """Add the gradient of one batch: each scene's 4x4 sums, and crops of its pixels guided by those."""
+    random = np.random.default_rng([1, step])
+    seeds = random.integers(min(_SCENES, 60 + step // 2), size=_SCENES_A_STEP)
+    counts, exposure, truth = torch.from_numpy(np.stack([observe(int(s), random) for s in seeds])).split(1, 1)
+    sums, exposed = bin_by_factor(counts), bin_by_factor(exposure) / FACTOR**2
+    binned_truth = bin_by_factor(truth * (exposure + 1e-4)) / (exposed + 1e-4)
+    losses = []
+    if step % 4 == 0:  # the coarsest scale has few pixels, and little to learn
+        top = [bin_by_factor(sums), bin_by_factor(exposed) / FACTOR**2]
+        top_truth = bin_by_factor(binned_truth * (exposed + 1e-4)) / (top[1] + 1e-4)
+        coarsest = refine(weights, *top, Guide.of(coarse_rate(weights, *top, 2)), binned=True)
+        (0.15 * loss_of(coarsest, top[1], top_truth).mean()).backward()
+    with torch.no_grad():
+        guide = Guide.of(coarse_rate(weights, sums, exposed, 1))
+    coarse = refine(weights, sums, exposed, guide, binned=True)
+    losses.append(loss_of(coarse, exposed, binned_truth).mean())
+    (0.35 * losses[0]).backward()
+
+    planes = torch.cat([counts, exposure, truth, *Guide.of(coarse.rate.detach())], 1)
+    crops = [
+        planes[scene, :, row : row + _CROP, column : column + _CROP]
+        for scene in range(len(planes))
+        for row, column in crop_corners(random, binned_truth[scene, 0].numpy())
+    ]
+    counts, exposure, truth, *guide = torch.stack(crops).split(1, 1)
+    losses.append(
+        loss_of(refine(weights, counts, exposure, Guide(*guide), binned=False), exposure, truth).mean()
+    )
+    losses[1].backward()
+    return [loss.item() for loss in losses]
+
+
+def train(folder, steps):
+    path, weights = folder / "state.pt", initial_weights()
+    inner = [name for name, w in weights.items() if w.ndim == 4 and name != "last"]
+    state = {"step": 0, "weights": weights, "average": {name: w.clone() for name, w in weights.items()}}
+    state["momenta"] = {name: torch.zeros_like(weights[name]) for name in inner}
+    if path.exists():
+        state = torch.load(path, weights_only=True)
+    weights = {name: w.requires_grad_() for name, w in state["weights"].items()}
+    adam = torch.optim.Adam([w for name, w in weights.items() if name not in inner], betas=(0.9, 0.98))
+    if "adam" in state:
+        adam.load_state_dict(state["adam"])
+    losses = []
+    for step in range(state["step"], steps):
+        pace = min(1, (step + 1) / 60, (steps - step) / (0.7 * steps) + 0.01)
+        losses.append(learn_from_batch(weights, step))
+        torch.nn.utils.clip_grad_norm_(weights.values(), 2.0, error_if_nonfinite=True)
+        adam.param_groups[0]["lr"] = pace * _PLAIN_RATE
+        adam.step()
+        with torch.no_grad():
+            for name, momentum in state["momenta"].items():
+                gradient = weights[name].grad
+                update = orthogonal(gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM))
+                weights[name].mul_(1 - pace * _RATE * _DECAY).sub_(update, alpha=pace * _RATE)
+            for name, weight in weights.items():
+                state["average"][name].lerp_(weight, max(1 / _AVERAGED_STEPS, 8 / (step + 8)))
+                weight.grad = None
+        if (step + 1) % 100 == 0 or step + 1 == steps:
+            torch.save(state | {"step": step + 1, "adam": adam.state_dict()}, folder / "next.pt")
+            (folder / "next.pt").replace(path)
+            save_weights(state["average"], folder / "weights.npz")
+            print(step + 1, np.mean(losses, 0).round(3), flush=True)
+            losses.clear()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="for the state of the run, and the weights")
+    parser.add_argument("--steps", type=int, default=13000)
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    torch.set_flush_denormal(True)
+    train(arguments.folder, arguments.steps)

@@ -1,0 +1,1 @@
+"""A small convolutional network, trained on generated scenes by `scripts/network`."""

@@ -1,0 +1,122 @@
+"""Estimating a rate from coarse to fine, with the same network at each scale.
+
+Sums of Poisson counts are Poisson counts. So the network first sees 16x16 sums, then 4x4 sums, then the
+pixels, each time as deviations from the coarser estimate. That lets a small network average a faint sky over
+hundreds of pixels, and makes any brightness look alike. Tensors are [images, 1, height, width].
+"""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .layers import STRIDE, Weights, u_net
+
+FACTOR = 4
+"""The side of a bin, in pixels of the next finer scale."""
+
+_BINNINGS = 2
+_LEAST_RATE = 1e-6  # photons a pixel, so that an empty sky has a logarithm
+_LARGEST_OUTPUT = 15.0  # of those that become exponents
+
+
+class Prediction(NamedTuple):
+    rate: Tensor
+    spread: Tensor  # the scale of a logistic law for the error in the square root of the rate
+
+
+class Guide(NamedTuple):
+    """Logarithms of what the coarser scale found, on the pixels of the finer one."""
+
+    rate: Tensor
+    darkest: Tensor  # among the bins around; bins that straddle a bright edge overstate the dark beside it
+    surroundings: Tensor
+
+    @classmethod
+    def of(cls, binned_rate: Tensor) -> "Guide":
+        level = (binned_rate / FACTOR**2 + _LEAST_RATE).log()
+        darkest = -F.max_pool2d(-level, 3, 1, 1)
+        surroundings = F.avg_pool2d(level, 3, 1, 1, count_include_pad=False)
+        planes = torch.cat([level, darkest, surroundings], 1)
+        return cls(*F.interpolate(planes, scale_factor=FACTOR, mode="bilinear").split(1, 1))
+
+
+def predict(weights: Weights, counts: Tensor, exposure: Tensor, binnings: int = 0) -> Prediction:
+    """Estimate the rate behind `counts`, which have been binned `binnings` times already."""
+    guide = Guide.of(coarse_rate(weights, counts, exposure, binnings))
+    return refine(weights, counts, exposure, guide, binned=binnings > 0)
+
+
+def coarse_rate(weights: Weights, counts: Tensor, exposure: Tensor, binnings: int) -> Tensor:
+    """Estimate the rate of the next coarser scale. Beyond the network's last, a blur does."""
+    sums, exposed = bin_by_factor(counts), bin_by_factor(exposure) / FACTOR**2
+    if binnings < _BINNINGS:
+        return predict(weights, sums, exposed, binnings + 1).rate
+    mean = sums.sum((2, 3), True).clamp_min(0) / exposed.sum((2, 3), True).clamp_min(1e-20)
+    return _smooth(sums, exposed, mean)
+
+
+def bin_by_factor(images: Tensor) -> Tensor:
+    """Sum blocks of `FACTOR` pixels a side; those at the far borders may be partial."""
+    height, width = images.shape[2:]
+    return F.avg_pool2d(F.pad(images, (0, -width % FACTOR, 0, -height % FACTOR)), FACTOR, divisor_override=1)
+
+
+def refine(weights: Weights, counts: Tensor, exposure: Tensor, guide: Guide, binned: bool) -> Prediction:
+    """Improve on `guide` at the scale of `counts`.
+
+    The network mixes four plain estimates, and corrects the mix by a factor that shrinks with the noise.
+    So it never has to reproduce a bright pixel, or a flat sky, to many digits.
+    """
+    height, width = counts.shape[2:]
+    guide = Guide(*(plane[..., :height, :width] for plane in guide))
+    coarse = guide.rate.exp()
+    smooth = _smooth(counts, exposure, coarse)
+    features = _features(counts, exposure, guide, coarse, smooth, binned)
+    outputs = u_net(weights, F.pad(features, (0, -width % STRIDE, 0, -height % STRIDE)))[..., :height, :width]
+    factor, spread, to_darkest, to_smooth, to_own = outputs.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT).split(
+        1, 1
+    )
+
+    # The more photons there are, the more the counts can be trusted before the network has said anything.
+    darkest = (2 * to_darkest - 2).exp()
+    nearby, own = coarse * (2 * to_smooth - 2).exp(), coarse * (2 * to_own - 4).exp()
+    total = coarse + darkest * guide.darkest.exp() + nearby * smooth + own * counts.clamp_min(0)
+    mix = total / (1 + darkest + nearby + own * exposure)
+    rate = mix * (factor * (1 + mix.detach() / 2).rsqrt()).exp()
+    level = rate.detach() + _LEAST_RATE
+    return Prediction(rate, 0.1 * spread.exp() * (level / (1 + level)).sqrt())
+
+
+def _smooth(counts: Tensor, exposure: Tensor, fallback: Tensor) -> Tensor:
+    """Return the rate over about a pixel around, or `fallback` where nothing is exposed."""
+    sums = torch.cat([counts, exposure], 1)
+    for _ in range(2):
+        sums = F.pad(sums, (1, 1, 1, 1))
+        sums = sums[..., :-2] + sums[..., 1:-1] + sums[..., 2:]
+        sums = sums[..., :-2, :] + sums[..., 1:-1, :] + sums[..., 2:, :]
+    return (sums[:, :1].clamp_min(0) + 0.01 * fallback) / (sums[:, 1:] + 0.01)
+
+
+def _features(
+    counts: Tensor, exposure: Tensor, guide: Guide, coarse: Tensor, smooth: Tensor, binned: bool
+) -> Tensor:
+    """Describe the counts in numbers of about unit size, whatever their brightness."""
+    expected, nearby = exposure * coarse, exposure * smooth
+    planes = [
+        4 * _compress((counts - expected) * (expected + 0.02).rsqrt() / 4),
+        4 * _compress((counts - nearby) * (nearby + 0.3).rsqrt() / 4),
+        ((counts.clamp_min(0) + 1) / (expected + 1)).log(),
+        guide.rate / 3,
+        _compress(4 * (guide.rate - guide.surroundings) * (1 + coarse).sqrt()),
+        _compress(guide.rate - guide.darkest),
+        2 * (exposure - 1) / (exposure + 1),
+        torch.full_like(counts, -0.5 if binned else 0.5),
+    ]
+    return torch.cat(planes, 1)
+
+
+def _compress(values: Tensor) -> Tensor:
+    """Leave small values nearly as they are, and let large ones grow as their logarithm."""
+    return torch.copysign((values.abs() + (values.square() + 1).sqrt()).log(), values)
