@@ -1,7 +1,9 @@
 """The `spda` command. Torch is imported only once there is an image to work on."""
 
 import importlib
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -25,8 +27,15 @@ def _terminate_as_interrupt() -> Iterator[None]:
         signal.signal(signal.SIGTERM, previous)
 
 
+def _let_idle_threads_sleep() -> None:
+    """OpenMP's threads spin while they wait, which on a busy computer takes the cores from those at work."""
+    if "torch" not in sys.modules:  # OpenMP reads this once, as torch loads it.
+        os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Return 0, 1 if anything failed, or 130 if interrupted."""
+    _let_idle_threads_sleep()
     args = build_parser().parse_args(argv)
     try:
         with _terminate_as_interrupt(), messages.redirect_warnings(messages.warn):
