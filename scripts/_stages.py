@@ -11,8 +11,9 @@ import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from spda_torch._algorithm import scene
+from spda_torch._algorithm import sources
 from spda_torch._algorithm.auto import filters, stages
+from spda_torch._algorithm.selection import rounds
 from spda_torch._algorithm.spda import algorithm
 
 STAGES = {
@@ -20,9 +21,9 @@ STAGES = {
     "pursuit": (algorithm, "pursue"),
     "learning": (algorithm, "learn"),
     "averaging": (algorithm, "_average"),
-    "sources": (scene, "find_sources"),
-    "weights": (stages, "choose_weights"),
-    "filters": (filters, "_run_chains"),
+    "sources": (sources, "find_sources"),
+    "weights": (rounds, "choose_weights"),
+    "filters": (filters, "filter_step"),
     "contours": (stages, "smooth_along_contours"),
     "dark": (stages, "smooth_dark"),
 }

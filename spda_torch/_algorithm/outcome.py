@@ -1,13 +1,21 @@
 """What a method returns, and how the outcomes of parts of a batch are put together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .results import Fit
-from .spda.scale import Options
+from .options import Options
+from .results import Fit, ScaleFit
+
+
+class Run(NamedTuple):
+    """What one scale of SPDA, or another candidate, makes of a stack [images, copies, height, width]."""
+
+    estimates: Tensor  # the copies are phases, folds or a single one
+    fits: Sequence[ScaleFit] = ()  # one for each image, if it has a dictionary
+    atoms: Tensor | None = None  # [images or 1, atoms, size, size], from all the phases, with vacancies
 
 
 class Trials(NamedTuple):

@@ -6,20 +6,24 @@ typical and 0 where a pixel is missing, and is positive somewhere in each image;
 Estimates are photons per unit exposure.
 """
 
+from dataclasses import replace
 from functools import partial
 
 from torch import Tensor
 
-from .._numerics.resampling import typical_rate
+from .._numerics.resampling import take
 from .auto import stages
-from .glare import around_glare
+from .legacy import by_faintness
+from .options import Options
 from .outcome import Outcome, by_kind
 from .psf.sharpening import is_sharp
 from .psf.stage import unblur
 from .results import Fit, Recipe
 from .scene import Scene
+from .scene.glare import around_glare
 from .settings import AutoSettings, Settings
-from .spda.scale import Options, run_scale
+from .sources import with_sources
+from .spda.scale import run_scale
 
 TILE_OVERLAP = 48
 """Pixels that neighbouring tiles should share."""
@@ -50,37 +54,40 @@ def restore(
     tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
     psf = None if options.psf is None else options.psf.expand(len(photons), -1, -1)
 
-    def solve(images: Tensor, kind: int, options: Options) -> Outcome:
-        counts, exposed = photons[images], None if exposure is None else exposure[images]
-        blurred, faint = divmod(kind, 2)
-        if isinstance(settings, Settings):
-            method, fit_sources, refine = partial(_one_scale, settings, atoms), False, False
-        else:
-            chosen = settings.faint if settings.faint and faint else settings
-            method = partial(stages.estimate, chosen, atoms)
-            fit_sources, refine = chosen.sources, chosen.thorough
-        scene = Scene.of(counts, exposed, fit_sources, psf[images] if psf is not None and blurred else None)
-        outcome = around_glare(method, scene, options, tensors)
-        if blurred:
-            outcome = unblur(scene, outcome, counts, options, tensors, refine)
-        else:
-            outcome = outcome._replace(estimate=scene.complete(outcome.estimate, counts), trials=None)
-        return outcome._replace(recipe=outcome.recipe | {"faint": counts.new_tensor(faint)})
+    def solve(images: Tensor | slice, settings: Settings | AutoSettings, options: Options) -> Outcome:
+        counts, exposed, kernels = photons[images], take(exposure, images), take(psf, images)
 
-    kinds = _faint(photons, settings, options, tensors).long()
-    outcome = by_kind(kinds if psf is None else kinds + 2 * ~is_sharp(psf), options, solve)
+        def solve_kind(some: Tensor | slice, blurred: int, options: Options) -> Outcome:
+            options = replace(options, psf=take(kernels, some) if blurred else None)
+            return _restore(counts[some], take(exposed, some), settings, atoms, options, tensors)
+
+        if kernels is None:
+            return solve_kind(slice(None), False, options)
+        return by_kind(~is_sharp(kernels), options, solve_kind)
+
+    outcome = by_faintness(photons, settings, options, tensors, solve)
     return outcome.estimate, outcome.fits, Recipe(outcome.recipe)
 
 
-def _faint(
-    photons: Tensor, settings: Settings | AutoSettings, options: Options, recipe: dict[str, Tensor] | None
-) -> Tensor:
-    """Say which images [images] get the `faint` settings. No preset has any."""
-    if isinstance(settings, Settings) or settings.faint is None:
-        return photons.new_zeros(len(photons))
-    if recipe is not None:
-        return recipe["faint"].expand(len(photons))
-    return typical_rate(photons, options.shared) < settings.faint_below
+def _restore(
+    photons: Tensor,
+    exposure: Tensor | None,
+    settings: Settings | AutoSettings,
+    atoms: Tensor | None,
+    options: Options,
+    recipe: dict[str, Tensor] | None,
+) -> Outcome:
+    """Set spikes and sources aside, estimate the rest, sharpen it if there is a PSF, and put them back."""
+    scene = Scene.of(photons, exposure, options.psf)
+    if isinstance(settings, Settings):
+        method, thorough = partial(_one_scale, settings, atoms), False
+    else:
+        method, thorough = partial(stages.estimate, settings, atoms), settings.thorough
+        scene = with_sources(scene) if settings.sources else scene
+    outcome = around_glare(method, scene, options, recipe)
+    if options.psf is not None:
+        return unblur(scene, outcome, photons, options, recipe, thorough)
+    return outcome._replace(estimate=scene.complete(outcome.estimate, photons), trials=None)
 
 
 def _one_scale(

@@ -160,3 +160,18 @@ def _fill(counts: Tensor, exposure: Tensor, most_photons: float | None = None) -
     if most_photons is not None:
         lacking = torch.minimum(lacking, most_photons / coarse.clamp_min(1e-20))
     return (counts + lacking * coarse) / (exposure + lacking)
+
+
+def for_each(exposure: Tensor | None, stack: Tensor) -> Tensor | None:
+    """Repeat `exposure` for each copy in `stack` [images, copies, height, width], as one batch."""
+    return None if exposure is None else exposure[:, None].expand_as(stack).flatten(0, 1)
+
+
+def take(images: Tensor | None, which: Tensor | list[int] | slice) -> Tensor | None:
+    """Keep some of the `images` of an exposure or a PSF, if there is one."""
+    return None if images is None else images[which]
+
+
+def total(images: Tensor) -> Tensor:
+    """Sum each of the `images` [..., height, width]: [..., 1, 1]."""
+    return images.sum((-2, -1), keepdim=True, dtype=torch.float64).to(images.dtype)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._algorithm.holes import interpolate_holes
+from .._algorithm.scene.holes import interpolate_holes
 from .._detector.conversion import Plane
 from .images import Images
 from .tiles import Span, Tile

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import torch
 
+from spda_torch._algorithm.options import Options
 from spda_torch._algorithm.pipeline import restore
 from spda_torch._algorithm.presets import resolve
-from spda_torch._algorithm.spda.scale import Options
 
 
 @pytest.fixture

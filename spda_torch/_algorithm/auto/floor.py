@@ -11,8 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import bin_sum, blur, mean_rate, ramp, upscale
-from .sources import total
+from ..._numerics.resampling import bin_sum, blur, mean_rate, ramp, total, upscale
 
 _GLOW_WIDTHS = (2.0, 5.0, 11.0, 22.0)
 _GLOW_START = 0.3  # of the floor's photons, in each glow before it is fitted

@@ -6,36 +6,33 @@ the copies are the folds or a single one.
 
 from typing import NamedTuple
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import typical_rate
-from ..outcome import Outcome, Trials
+from ..._numerics.resampling import for_each, mean_rate, typical_rate
+from ..options import Options
+from ..outcome import Outcome, Run, Trials
 from ..results import Fit
 from ..scene import Scene
+from ..scene.folds import Folds, held_out_gain
+from ..selection.candidates import Sample
+from ..selection.rounds import Mix, Round, Split, run_round, try_round
+from ..selection.weights import brightness_bands
 from ..settings import AutoSettings
-from ..spda.scale import Options, Run
-from .candidates import Candidate, candidates, try_where
+from .candidates import QUICK, candidates
 from .contours import smooth_along_contours
 from .dark import smooth_dark
-from .filters import apply_filters, weigh_filters
-from .folds import Folds, held_out_gain
-from .weights import brightness_bands, choose_weights, mix, photon_shares
+from .filters import apply_filters, restore_contrast, weigh_filters
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
-_QUICK = "quick"  # marks a recipe as followed quickly; one stored without it keeps the result that it had
 
 
 class _Choice(NamedTuple):
     """What was chosen for a batch, now or by a recipe."""
 
-    runs: list[Run]  # each candidate's estimate from all the photons
-    weights: Tensor  # [images, bands, candidates]
-    filter_weights: Tensor  # [images, 1, chains + 1]
+    mix: Mix  # of the candidates' estimates from all the photons
+    filter_weights: Tensor  # [images or 1, 1, chains + 1]
     fits: list[Fit]
     trials: Trials | None = None  # of the mix
-    quick: bool = False  # whether to give up a little accuracy for speed
 
 
 def estimate(
@@ -46,11 +43,19 @@ def estimate(
     recipe: dict[str, Tensor] | None,
 ) -> Outcome:
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
-    offered = candidates(settings, atoms)
-    bands = brightness_bands(scene.background[:, None], scene.exposure, settings.bands)
-    choice = _recall(scene, offered, recipe) if recipe else _choose(scene, offered, bands, settings, options)
-    pilot = mix([run.estimates for run in choice.runs], choice.weights, bands)
-    rate = apply_filters(scene, pilot, settings, choice.filter_weights, choice.quick)
+    round_ = Round(candidates(settings, atoms, recipe), opening=True)
+    whole = Sample.share(scene.background[:, None], scene.exposure)
+    bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
+    if recipe:
+        part = options.part(_TRIALS + _CONCLUSIONS)
+        mixed, _ = run_round(round_, whole, _flat(whole), recipe["weights"], bands, part)
+        choice = _Choice(mixed, recipe["filter_weights"][None], [])
+    else:
+        choice = _choose(round_, scene, whole, bands, settings, options)
+    rate = apply_filters(
+        whole, choice.mix.estimates, settings, choice.filter_weights, QUICK in (recipe or {})
+    )
+    rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
     rate = smooth_along_contours(rate, scene.exposed, settings.contours)
     if settings.smooth_dark:
         rate = smooth_dark(rate, scene.background, scene.exposed, choice.trials)
@@ -59,81 +64,48 @@ def estimate(
 
 
 def _choose(
-    scene: Scene, offered: list[Candidate], bands: Tensor, settings: AutoSettings, options: Options
+    round_: Round, scene: Scene, whole: Sample, bands: Tensor, settings: AutoSettings, options: Options
 ) -> _Choice:
     """Deal the photons into folds, try each candidate without each fold, and weigh them by that fold."""
     folds = Folds.deal(scene, settings.folds, options.seed)
-    parts = [options.part(c.work / sum(c.work for c in offered)) for c in offered]
-    rates = typical_rate(scene.background, options.shared).clamp_min(0)
-    allowed = torch.stack([candidate.suits(rates) for candidate in offered], 1)
-    trials = _try_candidates(scene, folds, offered, allowed, parts)
-    weights, pilots = _weigh_candidates(scene, folds, trials, allowed, settings, options.shared)
-    weights = F.normalize(weights * weights.new_tensor([c.promise for c in offered]), p=1, dim=2)
-    filter_weights = weigh_filters(scene, folds, pilots, rates, settings, options.shared)
-    shares = photon_shares(weights, bands, pilots, options.shared)
-    runs = [
-        candidate.conclude(scene, trial, share, part.part(_CONCLUSIONS))
-        for candidate, trial, share, part in zip(offered, trials, shares.T, parts, strict=True)
-    ]
-    gains = held_out_gain(pilots, folds.photons, scene, settings.folds)
-    fits = _report(scene, settings, runs, shares, gains)
-    return _Choice(runs, weights, filter_weights, fits, Trials(pilots, folds.held_out, settings.folds))
-
-
-def _try_candidates(
-    scene: Scene, folds: Folds, offered: list[Candidate], allowed: Tensor, parts: list[Options]
-) -> list[Run]:
-    """Run each candidate without each fold, on the images [images, candidates] where it is `allowed`."""
-    trials, earlier = [], folds.training
-    for suited, candidate, part in zip(allowed.T, offered, parts, strict=True):
-        trial = try_where(suited, candidate, folds.training, scene.exposure, earlier, part.part(_TRIALS))
-        earlier = trial.estimates.where(suited.view(-1, 1, 1, 1), earlier)
-        trials.append(folds.scale_up(trial))
-    return trials
-
-
-def _weigh_candidates(
-    scene: Scene, folds: Folds, trials: list[Run], allowed: Tensor, settings: AutoSettings, shared: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the candidates' weights, and the stack of their mix."""
-    stacks = [trial.estimates for trial in trials]
-    bands = brightness_bands(folds.training, scene.exposure, settings.bands)
-    weights = choose_weights(
-        stacks, folds.held_out, scene.exposed, bands, shared, flat_last=True, allowed=allowed
+    split = Split(
+        Sample.share(folds.training, scene.exposure, 1 / folds.rescale),
+        folds.held_out,
+        scene.exposed,
+        brightness_bands(folds.training, scene.exposure, settings.bands),
+        typical_rate(scene.background, options.shared).clamp_min(0),
     )
-    return weights, mix(stacks, weights, bands)
+    trial = try_round(round_, split, _flat(split.training), options.part(_TRIALS))
+    filter_weights = weigh_filters(split, trial.estimates, settings, options)
+    part = options.part(_CONCLUSIONS)
+    mixed, shares = run_round(round_, whole, _flat(whole), trial.weights, bands, part, trial)
+    gains = held_out_gain(trial.estimates, folds.photons, scene, settings.folds)
+    fits = _report(scene, settings, mixed.runs, shares, gains)
+    return _Choice(mixed, filter_weights, fits, Trials(trial.estimates, folds.held_out, settings.folds))
 
 
-def _recall(scene: Scene, offered: list[Candidate], recipe: dict[str, Tensor]) -> _Choice:
-    """Run the candidates that `recipe` gives weight to, with its dictionaries."""
-    unused, quick = Run(torch.zeros_like(scene.counts[:, None]), []), _QUICK in recipe
-    used = recipe["weights"].any(0).tolist()
-    runs = [
-        candidate.follow(scene, recipe.get(f"dictionary_{index}"), quick) if used[index] else unused
-        for index, candidate in enumerate(offered)
-    ]
-    weights = recipe["weights"].expand(len(scene.counts), -1, -1)
-    filter_weights = recipe["filter_weights"].expand(len(scene.counts), -1, -1)
-    return _Choice(runs, weights, filter_weights, [], quick=quick)
+def _flat(sample: Sample) -> Tensor:
+    """Return the estimate from which an image starts."""
+    rates = mean_rate(sample.stack.flatten(0, 1), for_each(sample.exposure, sample.stack))
+    return (rates.view(len(sample.stack), -1, 1, 1) / sample.levels[..., None]).expand_as(sample.stack)
 
 
 def _recipe_of(choice: _Choice) -> dict[str, Tensor]:
-    learnt = {
-        f"dictionary_{index}": run.fits[0].dictionary for index, run in enumerate(choice.runs) if run.fits
-    }
-    weights = {"weights": choice.weights[0], "filter_weights": choice.filter_weights[0]}
-    return learnt | weights | {_QUICK: choice.weights.new_ones(())}
+    runs = enumerate(choice.mix.runs)
+    learnt = {f"dictionary_{index}": run.fits[0].dictionary for index, run in runs if run.fits}
+    weights = {"weights": choice.mix.weights[0], "filter_weights": choice.filter_weights[0]}
+    return learnt | weights | {QUICK: choice.filter_weights.new_ones(())}
 
 
 def _report(
-    scene: Scene, settings: AutoSettings, runs: list[Run], shares: Tensor, gains: Tensor
+    scene: Scene, settings: AutoSettings, runs: list[Run], shares: Tensor, gains: list[float | None]
 ) -> list[Fit]:
-    """Describe each image, given its candidates' `shares` [images, candidates] and its held-out gain."""
+    """Describe each image, given its candidates' `shares` [images, candidates + 1] and its held-out gain."""
     sources = [0] * len(shares) if scene.sources is None else scene.sources.number.tolist()
     fits = []
-    for image, (row, gain) in enumerate(zip(shares.tolist(), gains.tolist(), strict=True)):
+    for image, (row, gain) in enumerate(zip(shares.tolist(), gains, strict=True)):
         scales = {label: share for label, share in zip(settings.labels, row, strict=True) if share > 0}
-        chosen = zip(settings.labels, runs, strict=True)
+        chosen = zip(settings.labels, runs, strict=False)
         learnt = {label: run.fits[image] for label, run in chosen if run.fits and label in scales}
-        fits.append(Fit(scales, learnt, gain if abs(gain) < torch.inf else None, sources[image]))
+        fits.append(Fit(scales, learnt, gain, sources[image]))
     return fits

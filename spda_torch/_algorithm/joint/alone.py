@@ -5,12 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import mean_rate
+from ..._numerics.resampling import mean_rate, take
+from ..options import Options
 from ..pipeline import restore
 from ..results import Fit
 from ..settings import AutoSettings, Settings
-from ..spda.scale import Options
-from .cube import take
 
 _BATCH_PIXELS = 2**19  # an image takes far more memory for each pixel than a cube does for each voxel
 

@@ -1,41 +1,47 @@
 """Ways to improve an estimate of a cube. Each takes and returns rates [planes, height, width].
 
-A new kind is a class here, and an entry in one of the rounds of `plans.py`.
+A new kind is a class here, or any `Planewise`, and an entry in one of the rounds of `plans.py`.
 """
 
 import math
+from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ..._numerics.resampling import blur, blur_along
 from ..._numerics.wiener import Span
-from ..auto.filters import FLOOR, filter_step, noisy_rate
-from ..auto.weights import memberships
+from ..options import Options
+from ..outcome import Run
 from ..presets import PRESETS
+from ..selection.candidates import Candidate, Sample
+from ..selection.weights import memberships
 from ..settings import WienerStep
-from ..spda.scale import Options
+from ..wiener_step import FLOOR, filter_step, noisy_rate
 from .alone import each_alone
 from .cube import Cube, blur_cube, smooth_ratio
 from .regions import leading_profiles
 
 _LEAST_RATE = 0.01  # of a plane's mean, added wherever a rate is divided by
-_TONE_PRIOR = 3.0  # photons, by which a band of brightness leans to no change
+_BAND_PRIOR = 3.0  # photons, by which a band of brightness leans to no change
 _BLOCK_STEP = 5 / 8  # of a block's length, so that neighbouring blocks can be cross-faded
 
 
-class Candidate(Protocol):
-    @property
-    def label(self) -> str:
-        """Its name in results."""
+class _OfCube(Candidate):
+    """A candidate that draws on the planes together."""
 
-    def __call__(self, cube: Cube, rate: Tensor, /) -> Tensor: ...
+    @abstractmethod
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
+        """Return a rate [planes, height, width], given that so far."""
+
+    def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
+        assert isinstance(sample, Cube)
+        return Run(self.improve(sample, earlier[:, 0])[:, None])
 
 
 @dataclass(frozen=True)
-class Blur:
+class CubeBlur(_OfCube):
     """The counts blurred `across` the planes and `along` the axis, whatever the estimate so far."""
 
     across: float
@@ -45,22 +51,24 @@ class Blur:
     def label(self) -> str:
         return f"blur {self.across:g}, {self.along:g} along the axis"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         return smooth_ratio(cube.counts, cube.weights.expand_as(rate), self.across, self.along)
 
 
 @dataclass(frozen=True)
-class Alone:
+class Alone(_OfCube):
     """Each plane denoised as an image, whatever the estimate so far. It costs more than all the rest."""
 
-    label: str = "each plane alone"
+    @property
+    def label(self) -> str:
+        return "each plane alone"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         return each_alone(cube.counts, cube.exposure, PRESETS["fast"], None, Options())[0] / cube.levels
 
 
 @dataclass(frozen=True)
-class Soften:
+class Soften(_OfCube):
     """The estimate itself blurred, for where its detail is only noise."""
 
     across: float
@@ -70,12 +78,12 @@ class Soften:
     def label(self) -> str:
         return f"softened {self.across:g}, {self.along:g} along the axis"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         return blur_cube(rate, self.across, self.along)
 
 
 @dataclass(frozen=True)
-class Ratio:
+class Ratio(_OfCube):
     """The estimate, times the blurred ratio of the counts to it."""
 
     across: float
@@ -85,12 +93,12 @@ class Ratio:
     def label(self) -> str:
         return f"ratio {self.across:g}, {self.along:g} along the axis"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         return rate * smooth_ratio(cube.counts, cube.expected(rate), self.across, self.along)
 
 
 @dataclass(frozen=True)
-class Spectra:
+class Spectra(_OfCube):
     """As `Ratio`, but smoothed along the axis by keeping its `rank` leading profiles."""
 
     across: float
@@ -100,7 +108,7 @@ class Spectra:
     def label(self) -> str:
         return f"ratio {self.across:g}, rank {self.rank}"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         counted, expected = blur(cube.counts, self.across), blur(cube.expected(rate), self.across)
         noise = (cube.levels * (expected.sum(0) / cube.levels.sum() + _LEAST_RATE)).sqrt()
         residual = (counted - expected) / noise
@@ -110,7 +118,7 @@ class Spectra:
 
 
 @dataclass(frozen=True)
-class Tones:
+class ByBrightness(_OfCube):
     """As `Ratio`, but pooled over all the pixels of like brightness, such as the dark sky around a source."""
 
     along: float
@@ -119,17 +127,17 @@ class Tones:
     def label(self) -> str:
         return "profiles by brightness"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         bands = memberships(cube.brightness(rate)[None])[0].flatten(1)
         counted, expected = (
-            blur_along(photons.flatten(1) @ bands.T, self.along, 0).clamp_min(0) + _TONE_PRIOR
+            blur_along(photons.flatten(1) @ bands.T, self.along, 0).clamp_min(0) + _BAND_PRIOR
             for photons in (cube.counts, cube.expected(rate))
         )
         return rate * (counted / expected @ bands).view_as(rate)
 
 
 @dataclass(frozen=True)
-class Regions:
+class Regions(_OfCube):
     """Each pixel keeps its brightness, and takes the profile of its region, of which there are `number`."""
 
     number: int
@@ -138,14 +146,14 @@ class Regions:
     def label(self) -> str:
         return f"{self.number} regions"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         shares, profiles = cube.divisions[self.number]
         shape = torch.tensordot(profiles.T, shares, 1)
         return shape * (cube.brightness(rate) / cube.brightness(shape))
 
 
 @dataclass(frozen=True)
-class Through:
+class Through(_OfCube):
     """A Wiener step on patches that run through `length` planes, or all, in their `rank` leading profiles."""
 
     step: WienerStep
@@ -156,7 +164,7 @@ class Through:
     def label(self) -> str:
         return f"filter {self.step.patch_size}, through {self.length or 'all'} planes"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         planes, root = len(rate), cube.levels.sqrt()
         if self.length and planes <= self.rank:
             return rate  # the step through all the planes does the same
@@ -184,7 +192,7 @@ class Through:
 
 
 @dataclass(frozen=True)
-class Across:
+class Across(_OfCube):
     """A Wiener step on patches a few planes deep, whose likes are sought in nearby planes too."""
 
     step: WienerStep
@@ -195,7 +203,7 @@ class Across:
     def label(self) -> str:
         return f"filter {self.step.patch_size}, across planes"
 
-    def __call__(self, cube: Cube, rate: Tensor) -> Tensor:
+    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         span = Span(min(self.depth, len(rate)), self.reach, frequencies=2)
         return torch.maximum(filter_step(*_noisy(cube, rate), rate, self.step, span), FLOOR * rate)
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.resampling import blur, deviations, local_maximum, ramp
-from ..auto.weights import memberships
+from ..selection.weights import memberships
 from .cube import Cube, blur_cube, voxels_within
 
 _CLASS_WIDTHS, _CLASS_PRIOR = (2.0, 1.0), 30.0  # the blur that classes voxels; photons that lean to no change

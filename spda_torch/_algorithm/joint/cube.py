@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._numerics.resampling import blur, blur_along, mean_rate
+from ..selection.candidates import Sample
 from .regions import Division, divide
 
 REGION_NUMBERS = (2, 3, 5)
@@ -17,17 +18,18 @@ _LEAST_LEVEL = 1e-4  # of the mean level, for a plane with no photons
 
 
 @dataclass(frozen=True, eq=False)
-class Cube:
+class Cube(Sample):
     """Rates in a cube are relative to each plane's mean, so that bleaching or a spectrum is no change."""
-
-    counts: Tensor  # [planes, height, width]
-    exposure: Tensor | None  # the same shape; None stands for ones
-    levels: Tensor  # [planes, 1, 1], counts per unit exposure
 
     @classmethod
     def of(cls, counts: Tensor, exposure: Tensor | None) -> "Cube":
         levels = mean_rate(counts, exposure)
-        return cls(counts, exposure, levels.clamp_min(_LEAST_LEVEL * levels.mean() + 1e-12))
+        return cls(counts[:, None], exposure, levels.clamp_min(_LEAST_LEVEL * levels.mean() + 1e-12))
+
+    @property
+    def counts(self) -> Tensor:
+        """The photons [planes, height, width]."""
+        return self.stack[:, 0]
 
     @property
     def weights(self) -> Tensor:
@@ -45,11 +47,6 @@ class Cube:
     def brightness(self, rate: Tensor) -> Tensor:
         """Return the mean [height, width] of `rate` over the planes, each weighted by its level."""
         return (rate * self.levels).sum(0) / self.levels.sum()
-
-
-def take(planes: Tensor | None, which: Tensor | list[int] | slice) -> Tensor | None:
-    """Keep some of the `planes` of an exposure or a PSF, if there is one."""
-    return None if planes is None else planes[which]
 
 
 def blur_cube(values: Tensor, across: float, along: float) -> Tensor:

@@ -4,32 +4,42 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from ..selection.candidates import Candidate
+from ..selection.rounds import Round
 from ..settings import AutoSettings, Settings, WienerStep
-from .candidates import Across, Alone, Blur, Candidate, Ratio, Regions, Soften, Spectra, Through, Tones
+from .candidates import Across, Alone, ByBrightness, CubeBlur, Ratio, Regions, Soften, Spectra, Through
 from .cube import REGION_NUMBERS
 
+_LEAST_SHARE = 0.02  # of the photons, for a later round's candidate to be worth running on all of them
 
-class Round(NamedTuple):
-    """Candidates that are made from the estimate so far, and mixed with it."""
+
+class Stage(NamedTuple):
+    """A round, and the cubes that go through it."""
 
     name: str  # under which a recipe stores the weights; a round that comes again uses them again
     candidates: tuple[Candidate, ...]
     opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
     least_planes: int = 2  # with fewer, the round is left out
     least_rate: float = 0.0  # or with fewer counts a pixel around a typical photon, where it gains little
-    least_apart: float = 0.0  # or if earlier rounds gave a lower `share_apart`
+    least_planewise: float = 0.0  # or if earlier rounds gave a lower `planewise_share`
 
-    def suits(self, planes: int, rate: float, apart: float) -> bool:
-        return planes >= self.least_planes and rate >= self.least_rate and apart >= self.least_apart
+    @property
+    def round(self) -> Round:
+        return Round(self.candidates, self.opening, least_share=0 if self.opening else _LEAST_SHARE)
 
-    def share_apart(self, shares: list[float]) -> float:
+    def suits(self, planes: int, rate: float, planewise: float) -> bool:
+        return planes >= self.least_planes and rate >= self.least_rate and planewise >= self.least_planewise
+
+    def planewise_share(self, shares: list[float]) -> float:
         """Add up the `shares` of the blurs that take nothing from other planes."""
         pairs = zip(self.candidates, shares, strict=False)
-        return sum(share for candidate, share in pairs if isinstance(candidate, Blur) and not candidate.along)
+        return sum(
+            share for candidate, share in pairs if isinstance(candidate, CubeBlur) and not candidate.along
+        )
 
 
 class Plan(NamedTuple):
-    rounds: tuple[Round, ...]
+    stages: tuple[Stage, ...]
     sum_twice: bool  # whether the sum of the planes is denoised again, with the held-out photons too
 
 
@@ -48,27 +58,27 @@ def _full_rank(step: WienerStep) -> tuple[Candidate, ...]:
 
 _step = partial(WienerStep, contrast=0.0)
 _REGIONS = tuple(Regions(number) for number in REGION_NUMBERS)
-_TONES = Tones(along=1)
+_BY_BRIGHTNESS = ByBrightness(along=1)
 
 # A fitted module stores its weights by these names and places, so a change needs a migration of its state.
-_PROFILES = Round("profiles", (*_REGIONS, _TONES), opening=True)
-_SMOOTH = Round(
+_PROFILES = Stage("profiles", (*_REGIONS, _BY_BRIGHTNESS), opening=True)
+_SMOOTH = Stage(
     "smooth",
     (
-        *(Blur(*widths) for widths in ((0, 0), (0.9, 1), (1.5, 2), (3, 1))),
+        *(CubeBlur(*widths) for widths in ((0, 0), (0.9, 1), (1.5, 2), (3, 1))),
         *(Ratio(*widths) for widths in ((4, 0), (5, 2), (8, 5))),
         *(Spectra(width, rank) for width, rank in ((1, 3), (2, 1), (2, 3), (4, 3), (8, 1))),
-        _TONES,
-        *(Blur(across, 0) for across in (0.9, 1.8)),
+        _BY_BRIGHTNESS,
+        *(CubeBlur(across, 0) for across in (0.9, 1.8)),
     ),
     opening=True,
 )
 # Where things turn, or move each in its own way, planes are alike and yet have little to lend.
-_ALONE = Round("alone", (Alone(),), opening=True, least_apart=0.5)
+_ALONE = Stage("alone", (Alone(),), opening=True, least_planewise=0.5)
 _WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)
-_WIDE = Round("wide", _through(_WIDE_STEP))
-_NARROW = Round("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55, spacing=1.15)))
-_ACROSS = Round(
+_WIDE = Stage("wide", _through(_WIDE_STEP))
+_NARROW = Stage("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55, spacing=1.15)))
+_ACROSS = Stage(
     "across",
     (
         Across(_step(patch_size=7, group_size=28, reach=7, strength=0.6, spacing=1.25)),
@@ -77,10 +87,10 @@ _ACROSS = Round(
 )
 _BRIGHT_STEP = _step(patch_size=3, group_size=40, reach=5, strength=1.1, spacing=3.1)
 _FINE_STEP = _step(patch_size=4, group_size=64, reach=6, strength=0.9, spacing=1.4)
-_BRIGHT = Round("bright", _full_rank(_BRIGHT_STEP), least_rate=5.0)
-_FINE = Round("fine", _full_rank(_FINE_STEP), least_rate=2.0)
-_SOFTEN = Round("soften", (Soften(1, 0), Soften(3, 0), Soften(0, 2)))
-_BORDERS = Round("borders", _REGIONS)  # the rounds between have softened them
+_BRIGHT = Stage("bright", _full_rank(_BRIGHT_STEP), least_rate=5.0)
+_FINE = Stage("fine", _full_rank(_FINE_STEP), least_rate=2.0)
+_SOFTEN = Stage("soften", (Soften(1, 0), Soften(3, 0), Soften(0, 2)))
+_BORDERS = Stage("borders", _REGIONS)  # the rounds between have softened them
 
 # Under so many planes, these rounds would make a quick run slower than one on each plane alone.
 _QUICK = Plan(
@@ -88,8 +98,8 @@ _QUICK = Plan(
         _PROFILES._replace(least_planes=5),
         _SMOOTH,
         _ALONE,
-        Round("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
-        Round("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
+        Stage("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
+        Stage("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
         _BRIGHT,
         _FINE._replace(candidates=_full_rank(replace(_FINE_STEP, group_size=48, reach=5, spacing=2.1))),
         _SOFTEN._replace(least_planes=8),

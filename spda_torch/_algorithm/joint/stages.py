@@ -8,18 +8,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..auto.folds import held_out_gain, thin
-from ..glare import around_glare
+from ..._numerics.resampling import take
+from ..options import Options
 from ..outcome import Outcome, Trials
 from ..psf.sharpening import choose_steps, deconvolve
 from ..results import Fit, Recipe
 from ..scene import Scene
+from ..scene.folds import held_out_gain, thin
+from ..scene.glare import around_glare
 from ..settings import AutoSettings, Settings
-from ..spda.scale import Options
 from .alone import each_alone
 from .changes import restore_changes
-from .cube import Cube, take
-from .kinship import Drift, find_shifts, related_runs
+from .cube import Cube
+from .registration import Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
 from .transients import set_transients_aside
 
@@ -66,7 +67,7 @@ def _find_runs(photons: Tensor, exposure: Tensor | None, seed: int) -> list[tupl
     """Return the runs of two or more planes that are alike, shortest first, and how each drifts."""
     if len(photons) == 1:
         return []
-    counts = Scene.of(photons, exposure, fit_sources=False).counts
+    counts = Scene.of(photons, exposure).counts
     held_out = _held_out(counts, 3, seed)
     shifts = find_shifts(Cube.of(counts - held_out, exposure), Cube.of(held_out, exposure))
     drift = Drift.of(shifts)
@@ -90,7 +91,7 @@ class _Run:
     def denoise(
         self, photons: Tensor, exposure: Tensor | None, options: Options, recipe: dict[str, Tensor] | None
     ) -> Outcome:
-        scene = Scene.of(photons, exposure, fit_sources=False)
+        scene = Scene.of(photons, exposure)
         outcome = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
         if options.psf is None or outcome.trials is None:
             return outcome._replace(estimate=scene.complete(outcome.estimate, photons))
@@ -119,6 +120,6 @@ class _Run:
         trial = run_trial(cube, held_out, self._settings, self._atoms, options.part(_TRIAL_SHARE), recipe)
         estimate, scales = finish(trial.weights, trial.start, options.part(1 - _TRIAL_SHARE))
         tested = drift.undo(trial.rate * cube.levels + brief)[:, None]
-        gains = held_out_gain(tested, fold[:, None], scene, FOLDS).tolist()
-        fits = [Fit(scales, {}, gain if abs(gain) < torch.inf else None) for gain in gains]
+        gains = held_out_gain(tested, fold[:, None], scene, FOLDS)
+        fits = [Fit(scales, {}, gain) for gain in gains]
         return Outcome(estimate, fits, trial.weights, Trials(tested, FOLDS * fold[:, None], FOLDS))

@@ -6,8 +6,8 @@ from itertools import count
 import torch
 from torch import Tensor
 
+from ..._numerics.optics import Optics, reach_of
 from ..._numerics.resampling import blur, local_maximum
-from .optics import Optics, reach_of
 
 _TINY = 1e-12
 _LEAST_CAUGHT = 1e-3  # of a pixel's light: an off-centre PSF throws that of some out of the image altogether

@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..._numerics.chunks import chunks
+from ..._numerics.optics import Optics
 from ..._numerics.patches import Folded, Unfolded
 from ..._numerics.regression import regress
 from ..._numerics.resampling import blur, mean_rate, ramp, typical_rate
 from ..._numerics.wiener import nearest_patches
 from .deconvolution import richardson_lucy, ringing_floor
-from .optics import Optics
 
 _PATCH = 24  # pixels a side
 _BINNING = 4  # blurred patches are compared in blocks of this side, as they hold little finer detail

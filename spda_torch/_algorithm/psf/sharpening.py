@@ -9,11 +9,11 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..._numerics.optics import Optics
 from ..._numerics.resampling import mean_rate
-from ..auto.weights import BANDS, brightness_bands
 from ..outcome import Trials
+from ..selection.weights import BANDS, brightness_bands
 from .deconvolution import richardson_lucy, ringing_floor
-from .optics import Optics
 
 _LADDER = (2, 4, 8, 16, 32, 64)  # steps
 _USUAL_STEPS = 4  # near the best for photographs of a few photons a pixel

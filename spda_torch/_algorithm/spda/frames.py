@@ -50,8 +50,3 @@ class Frame:
     def _cover(self, length: int) -> int:
         spare = max(0, -(-length // self.binning) - self.patch_size)
         return (self.patch_size + -(-spare // self.stride) * self.stride) * self.binning
-
-
-def for_each(exposure: Tensor | None, stack: Tensor) -> Tensor | None:
-    """Repeat `exposure` for each copy in `stack` [images, copies, height, width], as one batch."""
-    return None if exposure is None else exposure[:, None].expand_as(stack).flatten(0, 1)

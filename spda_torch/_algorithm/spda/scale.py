@@ -1,9 +1,5 @@
 """SPDA at one scale: shift and bin, run Algorithm 3, and interpolate back."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -11,36 +7,13 @@ from ..._numerics.learning import normalise
 from ..._numerics.model import Model, Poisson
 from ..._numerics.patches import patch_grid
 from ..._numerics.resampling import scale_to_flux
+from ..options import Options
+from ..outcome import Run
 from ..results import ScaleFit
 from ..settings import Settings
 from .algorithm import State, spda
 from .atoms import SHIPPED_SIZE, analytic_atoms, shipped_atoms
 from .frames import Frame
-
-
-@dataclass(frozen=True)
-class Options:
-    """How to run, apart from the method's settings."""
-
-    seed: int = 0
-    history: bool = False  # keep the estimate of every round
-    shared: bool = False  # learn one dictionary and one choice of scales from the whole batch
-    advance: Callable[[float], None] = lambda share: None  # told each further share of the work done
-    psf: Tensor | None = None  # [1 or images, rows, columns]: odd sides, centred, non-negative, of sum 1
-
-    def part(self, share: float) -> "Options":
-        """Return the options for a `share` of the work. With none, no progress is reported."""
-        if not share:
-            return replace(self, advance=lambda done: None)
-        return replace(self, advance=lambda done: self.advance(done * share))
-
-
-class Run(NamedTuple):
-    """The outcome of one scale."""
-
-    estimates: Tensor  # [images, phases, height, width]
-    fits: list[ScaleFit]
-    atoms: Tensor | None = None  # [images or 1, atoms, size, size], from all the phases, with vacancies
 
 
 def run_scale(

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._numerics.chunks import chunks
-from ..auto.sources import Windows, deviance
-from .optics import Optics
+from ..._numerics.optics import Optics
+from .gaussians import Windows, deviance
 from .profiles import Model, Profiles
 
 _PARAMETERS = 9  # of an ellipse or a pair on its ground; the Jacobian holds a window for each

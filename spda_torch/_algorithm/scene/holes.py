@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 from torch import Tensor
 
-from .._numerics.resampling import blur, local_maximum
+from ..._numerics.resampling import blur, local_maximum
 
 _WIDTHS = (1, 2, 4, 8, 32)  # pixels: each blur sets in at its own depth in a hole
 _TRUSTED_DEPTH = 2.0  # pixels into a hole, over which patches carry edges on well

@@ -9,17 +9,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from .._numerics.resampling import blur, local_maximum, match_flux, ramp
-from .auto.folds import Folds
-from .outcome import Outcome, Trials, by_kind
-from .outliers import GLARE_COUNTS, glare_level
+from ..._numerics.resampling import blur, local_maximum, match_flux, ramp
+from ..options import Options
+from ..outcome import Outcome, Trials, by_kind
+from .folds import Folds
 from .scene import Scene
-from .spda.scale import Options
 
 Method = Callable[[Scene, Options, dict[str, Tensor] | None], Outcome]
 """Estimates a scene's background, learning from it or following a recipe."""
 
 _NONE, _SMALL, _EXTENDED = range(3)
+_LEAST_COUNTS = 48.0  # in a pixel of glare
+_GLARE_RATIO = 16.0  # to the median of the image
 _EXTENDED_PIXELS = 256  # less glare than this keeps its counts, if it is fierce, and is otherwise harmless
 _FIERCE = 8.0  # times the level at which glare begins
 _FOOT = 0.25  # a slope belongs to the glare down to this share of its level
@@ -46,9 +47,9 @@ def around_glare(
         return outcome._replace(estimate=match_flux(outcome.estimate, part.background, part.exposure))
 
     counts, exposed = scene.background, scene.exposed
-    if not (counts >= GLARE_COUNTS).any():
+    if not (counts >= _LEAST_COUNTS).any():
         return run(scene, options)
-    levels = glare_level(counts, exposed, exposed > 0 if among is None else among)
+    levels = _glare_level(counts, exposed, exposed > 0 if among is None else among)
     glares = counts >= levels
     for _ in range(_FOOT_WIDTH):
         glares = glares | ((local_maximum(glares.to(counts.dtype), 1) > 0) & (counts >= _FOOT * levels))
@@ -59,9 +60,10 @@ def around_glare(
             return run(whole, options)
         outer = run(whole.without(glare), options)
         if kind == _EXTENDED:
-            inner = around_glare(method, whole, options.part(0), _recipe_for_glare(recipe), glare)
+            inner = around_glare(method, whole, options.quiet(), _recipe_for_glare(recipe), glare)
         else:
-            trials = outer.trials and _with_counts(outer.trials, whole, glare, options.seed)
+            trials = outer.trials if options.sharpens else None  # nothing else reads them
+            trials = trials and _with_counts(trials, whole, glare, options.seed)
             inner = Outcome(whole.background / whole.exposed.clamp_min(1e-6), outer.fits, {}, trials)
         # Where a slope runs up into the glare, the pixels left out were those that happened to be high.
         height = outer.estimate * whole.exposed / (_FOOT * levels[images])
@@ -88,3 +90,11 @@ def _recipe_for_glare(recipe: dict[str, Tensor] | None) -> dict[str, Tensor] | N
     """Return what was learnt from glare or, if there was none to learn from, the `recipe` itself."""
     own = {name.removeprefix(_PREFIX): v for name, v in (recipe or {}).items() if name.startswith(_PREFIX)}
     return own or recipe
+
+
+def _glare_level(counts: Tensor, exposure: Tensor, among: Tensor) -> Tensor:
+    """Return the counts [images, height, width] from which a pixel outshines the pixels `among`."""
+    among = (among & (exposure > 0)).flatten(1)
+    ranked = (counts / exposure).flatten(1).where(among, torch.inf).sort(1).values
+    median = ranked.gather(1, among.sum(1, keepdim=True) // 2)[..., None]
+    return (_GLARE_RATIO * median * exposure).clamp_min(_LEAST_COUNTS)

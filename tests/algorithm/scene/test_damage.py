@@ -8,7 +8,7 @@ import torch
 from skimage import data
 
 from spda_torch import PRESETS, SPDA, denoise
-from spda_torch._algorithm.outliers import find_spikes
+from spda_torch._algorithm.scene.spikes import find_spikes
 from spda_torch._numerics.resampling import match_flux
 
 pytestmark = pytest.mark.filterwarnings("ignore::spda_torch.DataWarning")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import bin_sum
-from ..auto.sources import Windows, crowded, deviance, total
+from ..._numerics.resampling import bin_sum, total
 from .field import Field
+from .gaussians import Windows, crowded, deviance
 from .profiles import principal_axes
 
 BEAD_PHOTONS = 60

@@ -16,8 +16,7 @@ from torch import Tensor
 
 from ..._numerics.chunks import chunks, joined, product
 from ..._numerics.newton import pair_products
-from ..._numerics.resampling import local_rate, mean_rate
-from ..spda.frames import for_each
+from ..._numerics.resampling import for_each, local_rate, mean_rate
 
 BANDS = 7
 _BAND_BLUR = 3.0  # pixels over which brightness is measured

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.signal import convolve2d
 
-from spda_torch._algorithm.psf.optics import Optics
+from spda_torch._numerics.optics import Optics
 
 SIZES = [((13, 10), (5, 3)), ((4, 3), (21, 17)), ((1, 6), (3, 1))]
 

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._numerics.optics import half_maximum_width
 from .field import Field
-from .optics import half_maximum_width
 from .profiles import Model, principal_axes
 
 ITERATIONS = 6

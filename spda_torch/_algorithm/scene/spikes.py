@@ -19,11 +19,7 @@ class _Spike(NamedTuple):
 _LONE_PIXEL = _Spike(rank=2, ratio=4.0, margin=9.0)
 _TRACK = _Spike(rank=4, ratio=8.0, margin=20.0)
 _NEIGHBOURS = [(y, x) for y in range(3) for x in range(3) if (y, x) != (1, 1)]
-
-GLARE_COUNTS = 48.0
-"""The fewest counts in a pixel of glare."""
-
-_GLARE_RATIO = 16.0  # to the median of the image
+_SPARE_PHOTONS = 2  # that the neighbours of a faint star's peak may lack by chance
 
 
 def find_spikes(counts: Tensor, exposure: Tensor | None) -> Tensor:
@@ -44,9 +40,15 @@ def find_spikes(counts: Tensor, exposure: Tensor | None) -> Tensor:
     return spikes
 
 
-def glare_level(counts: Tensor, exposure: Tensor, among: Tensor) -> Tensor:
-    """Return the counts [images, height, width] from which a pixel outshines the pixels `among`."""
-    among = (among & (exposure > 0)).flatten(1)
-    ranked = (counts / exposure).flatten(1).where(among, torch.inf).sort(1).values
-    median = ranked.gather(1, among.sum(1, keepdim=True) // 2)[..., None]
-    return (_GLARE_RATIO * median * exposure).clamp_min(GLARE_COUNTS)
+def spread_like_stars(counts: Tensor, psf: Tensor) -> Tensor:
+    """Mark the pixels whose neighbours hold at least half of what those of a star's peak would.
+
+    Under a narrow PSF, only that tells a star from a hot pixel.
+    """
+    beside_peak = (_around(psf) / psf).flatten(1).gather(1, psf.flatten(1).argmax(1, keepdim=True))
+    return _around(counts) + _SPARE_PHOTONS >= beside_peak[..., None] * counts / 2
+
+
+def _around(images: Tensor) -> Tensor:
+    """Add up each pixel's eight neighbours."""
+    return F.avg_pool2d(F.pad(images[:, None], (1, 1, 1, 1)), 3, 1, divisor_override=1)[:, 0] - images

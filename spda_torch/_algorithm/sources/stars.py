@@ -1,7 +1,7 @@
 """Compact sources under a known PSF: points, close pairs of points, and small ellipses.
 
 Deconvolution gathers the light of a star only slowly, and digs a ring around it. So stars are fitted to the
-counts and set aside, as `auto.sources` does with Gaussians, and are put back into the sharpened background.
+counts and set aside, as Gaussians are, and are put back into the sharpened background.
 """
 
 import math
@@ -10,21 +10,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import local_maximum, local_rate
-from ..auto.sources import Sources, total
+from ..._numerics.optics import Optics, core_width, reach_of
+from ..._numerics.resampling import local_maximum, local_rate, total
+from ..scene import Sources
 from .drawing import draw_sources
 from .field import Field
-from .optics import Optics, core_width, reach_of
-from .plausibility import BEAD_PHOTONS, is_plausible
 from .profiles import Model, Profiles
 from .shapes import ITERATIONS, simplest_shapes
+from .vetting import BEAD_PHOTONS, is_plausible
 
 _LEAST_RADIUS, _MOST_RADIUS = 9, 48  # of a window; under a PSF that needs a larger one, no sources are fitted
 _CORE_SHARE = 0.7  # of the PSF's light, which must lie well inside a window
 _RIM_WIDTHS = 2.5  # of the PSF, by which a window reaches beyond that core
 _LEAST_DEVIATIONS, _LEAST_CONTRAST = 3.5, 1.2  # over its surroundings, for a place to be tried
 _SECOND_CHANCE = 8.0  # peak / ground
-_SPARE_PHOTONS = 2  # that the neighbours of a faint star's peak may lack by chance
 
 
 def find_stars(counts: Tensor, exposure: Tensor | None, psf: Tensor) -> Sources | None:
@@ -37,20 +36,6 @@ def find_stars(counts: Tensor, exposure: Tensor | None, psf: Tensor) -> Sources 
     zero = torch.zeros_like(counts[:1])
     nothing = Sources(zero, zero + 1, zero, zero.new_zeros(1, dtype=torch.long), zero)
     return Sources(*(torch.cat(field) for field in zip(*(one or nothing for one in found), strict=True)))
-
-
-def spread_like_stars(counts: Tensor, psf: Tensor) -> Tensor:
-    """Mark the pixels whose neighbours hold at least half of what those of a star's peak would.
-
-    Under a narrow PSF, only that tells a star from a hot pixel.
-    """
-    beside_peak = (_around(psf) / psf).flatten(1).gather(1, psf.flatten(1).argmax(1, keepdim=True))
-    return _around(counts) + _SPARE_PHOTONS >= beside_peak[..., None] * counts / 2
-
-
-def _around(images: Tensor) -> Tensor:
-    """Add up each pixel's eight neighbours."""
-    return F.avg_pool2d(F.pad(images[:, None], (1, 1, 1, 1)), 3, 1, divisor_override=1)[:, 0] - images
 
 
 def _find(counts: Tensor, exposure: Tensor, psf: Tensor) -> Sources | None:

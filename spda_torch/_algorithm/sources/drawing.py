@@ -1,16 +1,14 @@
 """Drawing fitted sources: as the instrument saw them, and as they are in the scene."""
 
-from itertools import islice
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import bin_sum, blur, local_rate
-from ..auto.sources import Sources, deviance, total
-from .deconvolution import richardson_lucy
+from ..._numerics.optics import Optics
+from ..._numerics.resampling import bin_sum, local_rate, total
+from ..scene import Sources
 from .field import Field
-from .optics import Optics, core_width
+from .gaussians import deviance
 from .profiles import Model, principal_axes
 from .shapes import Shapes
 
@@ -21,8 +19,6 @@ _NUDGE = 0.25  # pixels, towards the centre of each one's own pixel
 _LEAST_GROUND = 0.05  # of the rate of the wings that lie on it
 _APERTURE_DEVIATIONS = 4  # of a blurred source, beyond which its aperture fades out over two pixels
 _POOR_FIT = 6.0  # standard deviations of the deviance
-_RESHAPING_STEPS = 24
-_SKIRT = 0.01  # the share of a source's light that is first spread around it, so that a halo can grow
 
 
 def draw_sources(shapes: Shapes, psf: Tensor) -> Sources:
@@ -41,23 +37,6 @@ def draw_sources(shapes: Shapes, psf: Tensor) -> Sources:
         number=field.places.new_tensor([len(field.places)]),
         unblurred=_unblurred(field, _model_to_draw(shapes), psf),
     )
-
-
-def reshape_stars(stars: Sources, blurred: Tensor, ground: Tensor, exposure: Tensor, psf: Tensor) -> Tensor:
-    """Return one image's unblurred `stars`, with those that have an aperture made to fit `blurred`.
-
-    A source need not be an ellipse, nor the PSF quite right. Only the sources' own light is moved, so no
-    ring is dug into the `ground`. All are [height, width].
-    """
-    poor = (stars.unblurred * (stars.aperture > 0)).double()
-    if not poor.any():
-        return stars.unblurred
-    optics, width = Optics(psf, poor.shape), core_width(psf)
-    start = torch.lerp(poor, blur(poor[None], 2 * width)[0], _SKIRT)
-    known = ground + stars.rate - optics.blur(poor)
-    scenes = richardson_lucy(blurred.double(), exposure > 0, optics, start, known, smoothing=width / 2)
-    reshaped = next(islice(scenes, _RESHAPING_STEPS - 1, None))
-    return stars.unblurred * (stars.aperture == 0) + reshaped.to(blurred.dtype)
 
 
 def _model_to_draw(shapes: Shapes) -> Model:

@@ -1,69 +1,65 @@
 """Images with their spikes and compact sources set aside, and the way to put those back."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from .._numerics.resampling import blur, local_rate, ramp, scale_to_flux
-from .auto.sources import Sources, add_sources, find_sources
+from ..._numerics.resampling import blur, local_rate, ramp, scale_to_flux, take
 from .holes import fill_holes
-from .outliers import find_spikes
-from .psf.stars import find_stars, spread_like_stars
+from .set_aside import Sources, add_sources
+from .spikes import find_spikes, spread_like_stars
 
 _PLAIN_DEVIATIONS = 6.0  # a pixel's count this far from its estimate is no accident
 _PLAIN_VARIANCE = 1.7  # nor are residuals with this many times the noise's variance over a few pixels
 _BRIGHT_COUNTS = (16.0, 32.0)  # with fewer, that variance is too erratic to judge by
 
 
-class Scene(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Scene:
     """What a method is given. Tensors are [images, height, width]."""
 
     counts: Tensor  # with each spike replaced by the level around it
     exposure: Tensor | None
-    sources: Sources | None
+    sources: Sources | None = None
     psf: Tensor | None = None  # [images, rows, columns], if the estimate is to be sharpened
 
     @classmethod
-    def of(
-        cls, photons: Tensor, exposure: Tensor | None, fit_sources: bool, psf: Tensor | None = None
-    ) -> "Scene":
+    def of(cls, photons: Tensor, exposure: Tensor | None, psf: Tensor | None = None) -> "Scene":
+        """Take the spikes out of the `photons`."""
         spikes = find_spikes(photons, exposure)
         if psf is not None and spikes.any():
             spikes &= ~spread_like_stars(photons, psf)
         if spikes.any():
             exposed = torch.ones_like(photons) if exposure is None else exposure
             photons = photons.where(~spikes, exposed * local_rate(photons * ~spikes, exposed * ~spikes, 1.0))
-        if not fit_sources:
-            return cls(photons, exposure, None, psf)
-        sources = find_sources(photons, exposure) if psf is None else find_stars(photons, exposure, psf)
-        return cls(photons, exposure, sources, psf)
+        return cls(photons, exposure, None, psf)
 
-    @property
+    @cached_property
     def exposed(self) -> Tensor:
         """The exposure, or ones."""
         return torch.ones_like(self.counts) if self.exposure is None else self.exposure
 
-    @property
+    @cached_property
     def background(self) -> Tensor:
         """The photons that are not the sources'. These are what a method denoises."""
         return self.counts if self.sources is None else self.counts * self.sources.background_share
 
     def take(self, images: Tensor) -> "Scene":
         """Keep the `images` [some]."""
-        exposure = None if self.exposure is None else self.exposure[images]
         sources = None if self.sources is None else Sources(*(field[images] for field in self.sources))
-        return Scene(self.counts[images], exposure, sources, None if self.psf is None else self.psf[images])
+        return Scene(self.counts[images], take(self.exposure, images), sources, take(self.psf, images))
 
     def without(self, pixels: Tensor) -> "Scene":
         """Take the `pixels` that are True as missing."""
-        return self._replace(counts=self.counts * ~pixels, exposure=self.exposed * ~pixels)
+        return replace(self, counts=self.counts * ~pixels, exposure=self.exposed * ~pixels)
 
     def complete(self, background: Tensor, photons: Tensor) -> Tensor:
         """Turn an estimate of the `background` into one of all the `photons` that this scene was made of."""
         estimate, exposed = background, self.exposed
         if self.sources is not None:
-            estimate = add_sources(estimate, self.sources, self.counts, self.exposure)
+            estimate = add_sources(estimate, self.sources, self.counts, exposed)
         estimate = _held_to_counts(estimate, self.counts, exposed)
         estimate = fill_holes(scale_to_flux(estimate, self.counts, self.exposure), self.exposure)
         return estimate + self.spikes(photons)

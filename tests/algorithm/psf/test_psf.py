@@ -5,14 +5,14 @@ import pytest
 import torch
 from scipy import ndimage
 
+from spda_torch._algorithm.options import Options
 from spda_torch._algorithm.outcome import Trials
 from spda_torch._algorithm.pipeline import restore
 from spda_torch._algorithm.presets import PRESETS
 from spda_torch._algorithm.psf.refining import refine
 from spda_torch._algorithm.psf.sharpening import choose_steps, deconvolve
-from spda_torch._algorithm.psf.stars import find_stars
 from spda_torch._algorithm.settings import Settings
-from spda_torch._algorithm.spda.scale import Options
+from spda_torch._algorithm.sources.stars import find_stars
 
 Y, X = np.mgrid[:64, :64]
 QUICK = replace(PRESETS["fast"], scales=())

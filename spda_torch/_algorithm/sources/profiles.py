@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .optics import core_width
+from ..._numerics.optics import core_width
 
 _MARGIN = 6  # pixels around a window, into which its transforms wrap
 _PIXEL_SPREAD = 0.25  # the most variance that sharing a point between two pixels adds

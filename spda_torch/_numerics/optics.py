@@ -6,7 +6,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from ..._numerics.resampling import mirror
+from .resampling import mirror
 
 _SINGLE_RANGE = 1e3  # highest / median pixel, up to which float32 leaves the median four digits
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from spda_torch._algorithm.auto.sources import find_sources
+from spda_torch._algorithm.sources.gaussians import find_sources
 
 Y, X = np.mgrid[:96, :96]
 

@@ -6,8 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..scene import Scene
-from ..spda.scale import Run
+from .scene import Scene
 
 _LEAST_RATE = 1e-3  # of the mean: an estimate of zero would call a held-out photon impossible
 
@@ -30,13 +29,9 @@ class Folds(NamedTuple):
         """The factor from the training photons to all of them."""
         return self.photons.shape[1] / (self.photons.shape[1] - 1)
 
-    def scale_up(self, run: Run) -> Run:
-        """Turn a run on the training photons into estimates for all of them."""
-        return run._replace(estimates=self.rescale * run.estimates)
 
-
-def held_out_gain(rates: Tensor, held_out: Tensor, scene: Scene, folds: int) -> Tensor:
-    """Return the log-likelihood a photon [images] of `held_out`, above that under a flat image.
+def held_out_gain(rates: Tensor, held_out: Tensor, scene: Scene, folds: int) -> list[float | None]:
+    """Return each image's log-likelihood a photon of `held_out` above that under a flat image, if it has any.
 
     `held_out` [images, some folds, height, width] are among the `folds` parts of the scene's photons.
     `rates`, of the same shape, are estimates of the whole background, each made without its fold.
@@ -49,7 +44,8 @@ def held_out_gain(rates: Tensor, held_out: Tensor, scene: Scene, folds: int) -> 
     flat = (others / (folds - 1) / exposure.sum((2, 3), keepdim=True)).clamp_min(1e-30)
     rates = torch.maximum(rates / folds, _LEAST_RATE * flat)
     gain = held_out * (rates / flat).log() - exposure * (rates - flat)
-    return gain.sum((1, 2, 3)) / photons.sum((1, 2, 3))
+    gains = (gain.sum((1, 2, 3)) / photons.sum((1, 2, 3))).tolist()
+    return [gain if abs(gain) < torch.inf else None for gain in gains]
 
 
 def thin(counts: Tensor, folds: int, seed: int) -> Tensor:

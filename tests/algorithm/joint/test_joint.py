@@ -10,7 +10,7 @@ from spda_torch import PRESETS, denoise, denoise_detailed
 from spda_torch._algorithm.joint import alone, restore_jointly
 from spda_torch._algorithm.joint.cube import Cube
 from spda_torch._algorithm.joint.transients import set_transients_aside
-from spda_torch._algorithm.spda.scale import Options
+from spda_torch._algorithm.options import Options
 
 CAMERA = data.camera()[::3, ::3] / 255 + 0.02
 PICTURE = CAMERA[20:68, 50:98]

@@ -1,8 +1,4 @@
-"""Compact sources, fitted as Gaussians and kept apart from their background.
-
-A patch method finds little that resembles a rare bright point, and flattens it. So the sources'
-share of the photons is set aside, the rest is denoised, and the sources are put back.
-"""
+"""Compact sources, fitted as Gaussians."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._numerics.chunks import accumulate
-from ..._numerics.resampling import bin_sum, blur, deviations, local_rate
+from ..._numerics.resampling import bin_sum, blur, deviations, local_rate, total
+from ..scene import Sources
 
 _RADIUS = 9  # of the window in which a source is fitted
 _WIDTHS = (0.35, 2.8)  # the standard deviations, in pixels, that count as compact
@@ -30,18 +27,6 @@ _CELL = 4  # a side; sums of so many pixels show edges and texture that single p
 _MISFIT, _MISFIT_SHARE = 24.0, 0.06  # nats that those sums may leave unexplained, and this share of the gain
 _MOST_OVERLAP = 0.1  # with other sources, as a share of its own energy
 _LOPSIDED_VARIANCES, _LOPSIDED_SHARE = 7.0, 0.15  # allowed to the light around it; the share is of its flux
-_DAMPING = 0.3  # photons a pixel, under which the counts' ratio to a source's model would be speckle
-_PLAIN_VARIANCES = 12.0  # squared significance from which one pixel of a source follows its own count
-
-
-class Sources(NamedTuple):
-    """Images [images, height, width], but for `number` [images]."""
-
-    rate: Tensor  # the sources alone
-    background_share: Tensor  # of each pixel's photons
-    aperture: Tensor  # 1 on a source, falling to 0 around it
-    number: Tensor
-    unblurred: Tensor  # the sources before a known PSF spread them, and otherwise their `rate`
 
 
 class Windows:
@@ -112,24 +97,6 @@ def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
     )
 
 
-def add_sources(background: Tensor, sources: Sources, counts: Tensor, exposure: Tensor | None) -> Tensor:
-    """Put `sources` back on `background` [images, height, width].
-
-    Around them, what the model misses of the counts is added too, lightly smoothed: photometry in any
-    aperture then agrees with the counts, and a source need not be quite Gaussian.
-    """
-    exposed = torch.ones_like(counts) if exposure is None else exposure
-    rate = background + sources.rate
-    expected = exposed * rate
-    # A ratio, as in Richardson-Lucy deconvolution.
-    ratio = blur(blur(counts - expected, 1.0) / (blur(expected, 1.0) + _DAMPING), 0.7)
-    rate = rate * (1 + sources.aperture * ratio).clamp_min(0)
-    residual = counts - exposed * rate
-    squared = residual.square().clamp_min(1e-12)
-    significant = (1 - _PLAIN_VARIANCES * (exposed * rate + 1) / squared).clamp_min(0)
-    return rate + sources.aperture * significant * residual / exposed.clamp_min(1e-6)
-
-
 def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
     """Return the pixels [candidates, 3] that stand out from their surroundings at some width."""
     score = torch.zeros_like(counts)
@@ -141,11 +108,6 @@ def _candidates(counts: Tensor, exposure: Tensor | None) -> Tensor:
     highest, place = F.max_pool2d(score[:, None], 5, stride=1, padding=2, return_indices=True)
     own = torch.arange(score[0].numel(), device=score.device).view_as(score[0])
     return ((place[:, 0] == own) & (highest[:, 0] > _CANDIDATE_DEVIATIONS)).nonzero()
-
-
-def total(windows: Tensor) -> Tensor:
-    """Sum each of the `windows`: [..., sources, 1, 1]."""
-    return windows.sum((-2, -1), keepdim=True, dtype=torch.float64).to(windows.dtype)
 
 
 def _fit(windows: Windows, counted: Tensor, exposed: Tensor) -> _Gaussians:

@@ -1,0 +1,1 @@
+"""Model selection by held-out photons, for images and cubes alike."""
