@@ -7,6 +7,9 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
+ALIGNED = 16
+"""Thinner matrices round by where they lie in memory, unless their rows are multiples of this long."""
+
 _CPU_ELEMENTS = 2**21  # 8 MiB of float32: a few such tensors stay in the last-level cache
 _THREAD_ELEMENTS = 2**15  # torch uses one more thread for each so many
 _elements: ContextVar[int] = ContextVar("chunk_elements", default=_CPU_ELEMENTS)

@@ -1,6 +1,7 @@
 """Mirroring, binning, upscaling and smoothing of images [batch, height, width]."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -9,19 +10,31 @@ import torch.nn.functional as F
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .chunks import ALIGNED, product
+
 _AROUND_A_PHOTON = 2.0  # pixels
 _ENOUGH_PHOTONS = 10.0  # for a pixel to speak for itself, however short its exposure
 _FLUX_REGIONS = (16, 48)  # sides, in pixels
 _FLUX_DEVIATIONS = 4.0
 
 
-def mirror(images: Tensor, before: tuple[int, int], shape: tuple[int, int]) -> Tensor:
-    """Extend images to `shape` by reflection, by any amount, with `before` new rows and columns first."""
-    for axis, start, length in zip((-2, -1), before, shape, strict=True):
+def mirror(images: Tensor, before: Sequence[int], shape: Sequence[int]) -> Tensor:
+    """Extend the last axes to `shape` by reflection, by any amount, with `before` new places first."""
+    for axis, start, length in zip(range(-len(shape), 0), before, shape, strict=True):
         if start or length != images.shape[axis]:
-            index = _reflect(np.arange(-start, length - start), images.shape[axis])
-            images = images.index_select(axis, torch.as_tensor(index, device=images.device))
+            images = _select(images, axis, _mirrored(start, length, images.shape[axis], images.device))
     return images
+
+
+def _select(values: Tensor, axis: int, index: Tensor) -> Tensor:
+    if axis == -1:  # there index_select is several times slower
+        return values.gather(-1, index.expand(*values.shape[:-1], -1))
+    return values.index_select(axis, index)
+
+
+@lru_cache(maxsize=512)
+def _mirrored(start: int, length: int, given: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(_reflect(np.arange(-start, length - start), given)).to(device)
 
 
 def _reflect(index: NDArray[np.int64], length: int) -> NDArray[np.int64]:
@@ -44,40 +57,44 @@ def upscale(images: Tensor, factor: int) -> Tensor:
 
 
 def blur(images: Tensor, sigma: float) -> Tensor:
-    """Convolve with a Gaussian. The borders reflect, so that the sum is kept."""
-    if sigma == 0:
-        return images
-    return blur_along(blur_along(images.double(), sigma, -2), sigma, -1).to(images.dtype).contiguous()
+    """Convolve with a Gaussian. The borders reflect, so that the sum is kept.
 
-
-def blur_along(values: Tensor, sigma: float, axis: int) -> Tensor:
-    """Convolve one axis with a Gaussian, as a product of overlapping runs with a banded matrix.
-
-    The product is in double precision, so that the rest of the batch leaves no trace in the rounding.
+    Each axis is a product of overlapping runs with a banded matrix. Every image has products of its own, so
+    the rest of the batch leaves no trace in the rounding.
     """
     if sigma == 0:
+        return images
+    height, width = images.shape[-2:]
+    if min(height, width) < ALIGNED and images.dtype == torch.float32:
+        return blur(images.double(), sigma).float()
+    index, band = _band(width, sigma, images.device, images.dtype)
+    inputs = band.shape[1]
+    runs = _select(blur_rows(images, sigma), -1, index).view(-1, height * len(index) // inputs, inputs)
+    blurred = product(runs, band.T.expand(len(runs), -1, -1))
+    return blurred.view(*images.shape[:-1], -1)[..., :width].contiguous()
+
+
+def blur_rows(values: Tensor, sigma: float) -> Tensor:
+    """Mix the rows of `values` [..., rows, columns] by a Gaussian."""
+    if sigma == 0:
         return values
-    length = values.shape[axis]
-    index, band = _band(length, sigma, values.device)
-    runs = values.movedim(axis, -2).index_select(-2, index.flatten()).unflatten(-2, index.shape)
-    return (band @ runs.double()).flatten(-3, -2)[..., :length, :].movedim(-2, axis).to(values.dtype)
+    rows, columns = values.shape[-2:]
+    index, band = _band(rows, sigma, values.device, values.dtype)
+    runs = values.index_select(-2, index).view(-1, band.shape[1], columns)
+    return product(band.expand(len(runs), -1, -1), runs).view(*values.shape[:-2], -1, columns)[..., :rows, :]
 
 
-@lru_cache(maxsize=256)
-def _band_on_host(length: int, sigma: float) -> tuple[Tensor, Tensor]:
+@lru_cache(maxsize=512)
+def _band(length: int, sigma: float, device: torch.device, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """Return the places [runs * inputs] that the runs read, and their weights [outputs, inputs]."""
     radius = math.ceil(3.5 * sigma)
     run = min(length, max(32, 2 * radius))
     offsets = np.arange(-radius, run + radius)
     distance = offsets - np.arange(run)[:, None]
     band = np.exp(-0.5 * (distance / sigma) ** 2) * (abs(distance) <= radius)
-    index = _reflect(np.arange(0, length, run)[:, None] + offsets, length)
-    return torch.from_numpy(index), torch.from_numpy(band / band.sum(1, keepdims=True))
-
-
-def _band(length: int, sigma: float, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Return the places [runs, inputs] that each run reads, and its weights [outputs, inputs]."""
-    index, band = _band_on_host(length, sigma)
-    return index.to(device), band.to(device)
+    index = _reflect(np.arange(0, length, run)[:, None] + offsets, length).ravel()
+    band /= band.sum(1, keepdims=True)
+    return torch.from_numpy(index).to(device), torch.from_numpy(band).to(device, dtype)
 
 
 def ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
@@ -85,16 +102,23 @@ def ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
     return ((values - bounds[0]) / (bounds[1] - bounds[0])).clamp(0, 1)
 
 
+def anscombe(photons: Tensor) -> Tensor:
+    """Transform Poisson counts so that their standard deviation is about 1."""
+    return 2 * (photons + 3 / 8).sqrt()
+
+
 def deviations(counted: Tensor, expected: Tensor, pixels: Tensor | float) -> Tensor:
-    """Return by how many standard deviations two means over so many `pixels` differ, after Anscombe."""
-    return 2 * ((counted * pixels + 0.375).sqrt() - (expected * pixels + 0.375).sqrt())
+    """Return by how many standard deviations two means over so many `pixels` differ."""
+    return anscombe(counted * pixels) - anscombe(expected * pixels)
 
 
 def local_maximum(images: Tensor, reach: int) -> Tensor:
     """Return the highest value within `reach` rows and columns of each pixel."""
     for axis, padding in ((-2, (0, 0, reach, reach)), (-1, (reach, reach))):
-        padded, length = F.pad(images, padding, value=-torch.inf), images.shape[axis]
-        images = torch.stack([padded.narrow(axis, step, length) for step in range(2 * reach + 1)]).amax(0)
+        images, covered = F.pad(images, padding, value=-torch.inf), 1
+        while step := min(covered, 2 * reach + 1 - covered):  # each pass doubles the run that is covered
+            left, covered = images.shape[axis] - step, covered + step
+            images = torch.maximum(images.narrow(axis, 0, left), images.narrow(axis, step, left))
     return images
 
 

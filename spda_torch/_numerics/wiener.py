@@ -1,6 +1,7 @@
 """An empirical Wiener filter: what varies among similar patches of a pilot is signal, the rest noise."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +71,7 @@ def nearest_patches(
     return torch.cat(groups)
 
 
+@lru_cache(maxsize=512)
 def _blocks(length: int, stride: float, reach: int, device: torch.device) -> tuple[Tensor, Tensor]:
     """Along one axis: each block's references within its window [blocks, n], and the window [blocks, m]."""
     if not reach:  # every place is a block of its own
@@ -80,9 +82,7 @@ def _blocks(length: int, stride: float, reach: int, device: torch.device) -> tup
     own = (np.arange(blocks * each) * (length - 1) // max(1, blocks * each - 1)).reshape(blocks, each)
     width = min(length, math.ceil(length / blocks) + 2 * reach)
     first = ((own[:, :1] + own[:, -1:] + 1 - width) // 2).clip(0, length - width)
-    return torch.as_tensor(own - first, device=device), torch.as_tensor(
-        first + np.arange(width), device=device
-    )
+    return torch.from_numpy(own - first).to(device), torch.from_numpy(first + np.arange(width)).to(device)
 
 
 def wiener_filter(

@@ -50,7 +50,7 @@ def _set_precision(backend: Any, precision: str) -> None:
 
 
 class _FullPrecision:
-    """Keeps TF32 and bfloat16 out of float32 products.
+    """Keeps TF32 and bfloat16 out of float32 products and convolutions.
 
     The switches belong to the whole process, so the first thread in sets them and the last out restores.
     """
@@ -76,8 +76,14 @@ class _FullPrecision:
 
     def _switch(self) -> None:
         # torch 2.9 added a switch for each backend to the overall one, and wants the two kinds to agree.
-        matmuls = (torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None))
-        backends: list[Any] = [backend for backend in matmuls if hasattr(backend, "fp32_precision")]
+        cudnn, mkldnn = torch.backends.cudnn, torch.backends.mkldnn
+        others = (getattr(*name, None) for name in ((mkldnn, "matmul"), (mkldnn, "conv"), (cudnn, "conv")))
+        backends: list[Any] = [
+            b for b in (torch.backends.cuda.matmul, *others) if hasattr(b, "fp32_precision")
+        ]
+        if not backends:  # cuDNN uses TF32 unless it is told not to
+            self._undo.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            cudnn.allow_tf32 = False
         for backend in backends:
             self._undo.callback(_set_precision, backend, backend.fp32_precision)
         with suppress(RuntimeError):  # raised if the caller has used the newer switches

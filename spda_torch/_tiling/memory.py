@@ -1,8 +1,10 @@
 """Sizing batches and chunks by the memory that a device has, and sharing a GPU among threads."""
 
 import os
+import re
 import sys
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
@@ -19,6 +21,11 @@ CPU_BATCH_BYTES = 768 * 2**20
 _BATCH_SHARE = 0.5  # of a GPU's free memory; chunks have the rest
 _SMALLEST_CHUNK = 2**16  # elements
 _BYTES_PER_ELEMENT = 64  # float32, with room for the dozen tensors of that size that a stage holds
+# NVIDIA's libraries allocate for themselves, and torch passes their failures on as plain errors. cuFFT calls
+# it an internal error when a plan does not fit, and cuBLAS and cuDNN can then fail to start.
+_FAILED_ALLOCATION = re.compile(
+    r"CU\w+_ALLOC(ATION)?_FAILED|CUFFT_INTERNAL_ERROR|CU\w+_STATUS_NOT_INITIALIZED|CUDA error: out of memory"
+)
 
 
 class _Turns:
@@ -83,13 +90,19 @@ def _on_gpu(
             try:
                 with chunk_elements(elements):
                     result = solve(part)
-            except torch.cuda.OutOfMemoryError:
-                if images == 1 and elements == _SMALLEST_CHUNK:
+            except RuntimeError as error:
+                if not _lacks_memory(error) or (images == 1 and elements == _SMALLEST_CHUNK):
                     raise
                 most_images, most_elements = images // 2, elements // 2
+                traceback.clear_frames(error.__traceback__)  # which hold the tensors
+                torch.cuda.empty_cache()  # those libraries cannot use what torch keeps for itself
                 continue
         yield part, result
         done = part.stop
+
+
+def _lacks_memory(error: RuntimeError) -> bool:
+    return isinstance(error, torch.cuda.OutOfMemoryError) or bool(_FAILED_ALLOCATION.search(str(error)))
 
 
 def _next_part(done: int, count: int, most: int) -> slice:

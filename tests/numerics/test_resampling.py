@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, maximum_filter
 from torch.testing import assert_close
 
-from spda_torch._numerics.resampling import bin_sum, blur, local_rate, mirror, upscale
+from spda_torch._numerics.resampling import bin_sum, blur, local_maximum, local_rate, mirror, upscale
 
 
 @pytest.mark.parametrize("factor", [1, 2, 3, 5])
@@ -37,3 +37,16 @@ def test_local_rate_divides_out_the_exposure_and_fills_holes(normal):
     exposure = normal(1, 37, 31).exp()
     exposure[:, 5:30, :20] = 0
     assert_close(local_rate(2.5 * exposure, exposure, 1.0), torch.full_like(exposure, 2.5))
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (37, 31), (130, 90)])
+@pytest.mark.parametrize("sigma", [0.7, 12])
+def test_a_blur_in_single_precision_does_not_depend_on_the_batch(normal, shape, sigma):
+    images = normal(5, *shape).float().exp()
+    assert torch.equal(blur(images, sigma)[3:4], blur(images[3:4], sigma))
+
+
+@pytest.mark.parametrize("reach", [0, 1, 3, 20])
+def test_local_maximum_is_a_maximum_filter(normal, reach):
+    images, side = normal(2, 9, 13), 2 * reach + 1
+    np.testing.assert_array_equal(local_maximum(images, reach), maximum_filter(images, (1, side, side)))

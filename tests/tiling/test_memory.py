@@ -106,15 +106,24 @@ def test_the_batch_and_the_chunks_halve_until_they_fit_and_stay_so(gpu):
     assert pieces() == before
 
 
-@pytest.mark.parametrize(("error", "retried"), [(torch.cuda.OutOfMemoryError, True), (RuntimeError, False)])
-def test_a_job_that_cannot_succeed_raises_its_error(gpu, error, retried):
+@pytest.mark.parametrize(
+    ("error", "message", "retried"),
+    [
+        (torch.cuda.OutOfMemoryError, "no luck", True),
+        (RuntimeError, "cuFFT error: CUFFT_ALLOC_FAILED", True),
+        (RuntimeError, "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling", True),
+        (RuntimeError, "cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED", True),
+        (RuntimeError, "CUDA error: an illegal memory access was encountered", False),
+    ],
+)
+def test_a_job_that_cannot_succeed_raises_its_error(gpu, error, message, retried):
     tries = []
 
     def job():
         tries.append(None)
-        raise error("no luck")
+        raise error(message)
 
-    with pytest.raises(error, match="no luck"):
+    with pytest.raises(error, match=message):
         within_memory(job, GPU)
     assert (len(tries) > 1) == retried
 

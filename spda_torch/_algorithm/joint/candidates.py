@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur, blur_along
+from ..._numerics.resampling import blur, blur_rows
 from ..._numerics.wiener import Span
 from ..options import Options
 from ..outcome import Run
@@ -130,7 +130,7 @@ class ByBrightness(_OfCube):
     def improve(self, cube: Cube, rate: Tensor) -> Tensor:
         bands = memberships(cube.brightness(rate)[None])[0].flatten(1)
         counted, expected = (
-            blur_along(photons.flatten(1) @ bands.T, self.along, 0).clamp_min(0) + _BAND_PRIOR
+            blur_rows(photons.flatten(1) @ bands.T, self.along).clamp_min(0) + _BAND_PRIOR
             for photons in (cube.counts, cube.expected(rate))
         )
         return rate * (counted / expected @ bands).view_as(rate)

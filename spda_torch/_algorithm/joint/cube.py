@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur, blur_along, mean_rate
+from ..._numerics.resampling import blur, blur_rows, mean_rate
 from ..selection.candidates import Sample
 from .regions import Division, divide
 
@@ -52,7 +52,7 @@ class Cube(Sample):
 def blur_cube(values: Tensor, across: float, along: float) -> Tensor:
     """Convolve `values` [planes, height, width] with Gaussians `across` the planes and `along` the axis."""
     if along:
-        values = blur_along(values.flatten(1), along, 0).reshape(values.shape)
+        values = blur_rows(values.flatten(1), along).reshape(values.shape)
     return values if values[0].numel() == 1 else blur(values, across)
 
 

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import blur, blur_along
+from ..._numerics.resampling import blur, blur_rows
 from .cube import Cube
 
 _DETAIL = (1.5, 6.0)  # the widths, in pixels, between which planes are compared
@@ -56,7 +56,7 @@ def find_shifts(training: Cube, held_out: Cube) -> Tensor:
     if min(detail.shape[1:]) <= 4 * _LARGEST_STEP:
         return still
     # A drift is steady over a few planes, so its speed shows even where single pairs are too noisy.
-    speeds = _best_shift(blur_along(_correlations(detail[:-1], detail[1:]).flatten(1), 2.0, 0))
+    speeds = _best_shift(blur_rows(_correlations(detail[:-1], detail[1:]).flatten(1), 2.0))
     shifts = torch.cat([still[:1], speeds.cumsum(0)])
     for _ in range(_REFINEMENTS):
         aligned = _roll(detail, shifts)

@@ -93,8 +93,8 @@ def _shoulders(rates: Tensor) -> Tensor:
 
 def _unrest(scores: Tensor) -> Tensor:
     """Return how many times wider than noise the lower half of each plane's `scores` is spread."""
-    scores = scores.flatten(1)
-    low, middle = (scores.kthvalue(1 + int(share * scores.shape[1])).values for share in (_LOW_SHARE, 0.5))
+    ranked = scores.flatten(1).sort().values
+    low, middle = (ranked[:, int(share * ranked.shape[1])] for share in (_LOW_SHARE, 0.5))
     return ((middle - low) / _LOW_DEVIATIONS).clamp_min(1)[:, None, None]
 
 

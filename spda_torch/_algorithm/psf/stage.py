@@ -69,12 +69,12 @@ def reshape_stars(stars: Sources, blurred: Tensor, ground: Tensor, exposure: Ten
     A source need not be an ellipse, nor the PSF quite right. Only the sources' own light is moved, so no
     ring is dug into the `ground`. All are [height, width].
     """
-    poor = (stars.unblurred * (stars.aperture > 0)).double()
+    poor = stars.unblurred * (stars.aperture > 0)
     if not poor.any():
         return stars.unblurred
     optics, width = Optics(psf, poor.shape), core_width(psf)
     start = torch.lerp(poor, blur(poor[None], 2 * width)[0], _SKIRT)
     known = ground + stars.rate - optics.blur(poor)
-    scenes = richardson_lucy(blurred.double(), exposure > 0, optics, start, known, smoothing=width / 2)
+    scenes = richardson_lucy(blurred, exposure > 0, optics, start, known, smoothing=width / 2)
     reshaped = next(islice(scenes, _RESHAPING_STEPS - 1, None))
     return stars.unblurred * (stars.aperture == 0) + reshaped.to(blurred.dtype)

@@ -10,11 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy.typing import NDArray
 from scipy.optimize import nnls
 from torch import Tensor
 
-from ..._numerics.chunks import chunks, joined, product
+from ..._numerics.chunks import ALIGNED, chunks, joined, product
 from ..._numerics.newton import pair_products
 from ..._numerics.resampling import for_each, local_rate, mean_rate
 
@@ -25,6 +26,7 @@ _BAND_RATIO = 4.0  # of the brightness of one band to the last
 _MEAN_BAND = 2  # the band at the image's mean brightness
 _BORROWED_PHOTONS = 300.0  # how strongly each band leans on its neighbours
 _LEAST_WEIGHT = 0.02
+_ROUNDING = 1e-6  # of a long sum in single precision
 _LEAST_EVIDENCE = 20.0  # fall in squared error, in variances of a pixel, that noise alone hardly reaches
 
 
@@ -105,20 +107,27 @@ def choose_weights(
 def _problem(candidates: Tensor, held_out: Tensor, exposure: Tensor, bands: Tensor) -> Tensor:
     """Return for each band [images, bands, candidates, candidates + 3]: G, b, photons and exposure.
 
-    The squared error is ``w G w - 2 b w``. Differences from the mean candidate keep it well scaled.
+    The squared error is ``w G w - 2 b w``. It is written in differences from the best candidate, so that
+    single precision tells the good ones apart however far off the others are.
     """
-    candidates, held_out = candidates.flatten(3).double(), held_out.flatten(2).double()
-    exposure, bands = exposure.flatten(1)[:, None].double(), bands.flatten(3).double()
-    centre = candidates.mean(1)
+    images, count, folds = candidates.shape[:3]
+    spare = -exposure[0].numel() % ALIGNED
+    candidates, held_out, exposure, bands = (
+        F.pad(each.flatten(-2), (0, spare)) if spare else each.flatten(-2)
+        for each in (candidates, held_out, exposure[:, None], bands)
+    )
+    misses = (exposure[:, None] * candidates).sub_(held_out[:, None])
+    errors = misses.square_().sum((2, 3), dtype=torch.float64)
+    centre = candidates[torch.arange(images, device=errors.device), errors.argmin(1)]
     offsets = candidates.sub_(centre[:, None])
-    averaged, cover = offsets.mean(2), bands.mean(2) * exposure
-    pairs, places = pair_products(averaged)
-    gram = (cover @ pairs.mT)[..., places].unflatten(2, (candidates.shape[1], -1))
-    residual = (held_out - exposure * centre.mean(1, keepdim=True)) / held_out.shape[1]
-    target = bands.flatten(2) @ offsets.mul_(residual[:, None]).flatten(2).mT
-    photons = (bands.flatten(2) @ held_out.flatten(1)[..., None])[..., 0] / held_out.shape[1]
-    sizes = torch.stack([photons, cover.sum(2)], 2)[:, :, None].expand(-1, -1, candidates.shape[1], -1)
-    return torch.cat([gram, target[..., None], sizes], 3)
+    pairs, places = pair_products(offsets.mean(2))
+    cover = bands.mean(2) * exposure
+    gram = product(cover, pairs.mT)[..., places].unflatten(2, (count, -1))
+    residual = (held_out - exposure * centre.mean(1, keepdim=True)) / folds
+    target = product(bands.flatten(2), offsets.mul_(residual[:, None]).flatten(2).mT)
+    photons = (bands * held_out[:, None]).sum((2, 3), dtype=torch.float64) / folds
+    sizes = torch.stack([photons, cover.sum(2, dtype=torch.float64)], 2)[:, :, None].expand(-1, -1, count, -1)
+    return torch.cat([gram.double(), target[..., None].double(), sizes], 3)
 
 
 def _solve(problem: NDArray[np.float64], flat_last: bool) -> NDArray[np.float64]:
@@ -146,7 +155,11 @@ def _on_simplex(quadratic: NDArray[np.float64]) -> NDArray[np.float64]:
     """Minimise ``w G w - 2 b w``, given [G b], over weights that sum to one."""
     quadratic = quadratic / max(np.abs(quadratic).max(), 1e-100)
     count = len(quadratic)
-    factor = np.linalg.cholesky(quadratic[:, :-1] + 1e-10 * np.eye(count)).T
+    gram = quadratic[:, :-1] + 1e-10 * np.eye(count)
+    sizes = gram.diagonal() ** 0.5
+    # Where candidates are alike, rounding can leave G a little indefinite.
+    lacking = _ROUNDING - 2 * min(np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0], 0)
+    factor = np.linalg.cholesky(gram + np.diag(lacking * sizes**2)).T
     # On the simplex the residual is linear in w, so the least-squares solution below is a multiple of
     # the one sought.
     residuals = factor - np.linalg.solve(factor.T, quadratic[:, -1])[:, None]

@@ -53,3 +53,15 @@ def test_the_typical_rate_ignores_empty_sky_and_a_photon_itself(lit, draw):
 
 def test_bands_share_out_every_pixel():
     torch.testing.assert_close(memberships(torch.logspace(-6, 6, 50)[None]).sum(1), torch.ones(1, 50))
+
+
+@pytest.mark.parametrize("peak", [3, 1e6])
+def test_weights_suit_any_range_and_do_not_depend_on_the_batch(peak, scene, draw):
+    clean = torch.tensor(peak * scene[:61, :59]).float().expand(3, 1, -1, -1)
+    held_out = torch.tensor(draw(clean.numpy())).float()
+    wave, ones = peak**0.5 * torch.cos(torch.arange(59.0) / 3), torch.ones_like(clean)
+    candidates = [clean + 3 * wave, clean - wave, 3 * peak * ones]
+    weights = choose_weights(candidates, held_out, ones[:, 0], ones[:, None], False)
+    np.testing.assert_allclose(weights[:, 0], [[0.25, 0.75, 0]] * 3, atol=0.03)
+    alone = choose_weights([c[1:2] for c in candidates], held_out[1:2], ones[:1, 0], ones[:1, None], False)
+    assert torch.equal(alone[0], weights[1])

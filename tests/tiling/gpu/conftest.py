@@ -8,6 +8,7 @@ of torch, so its tests are skipped on any other.
 
 import ctypes
 import sys
+from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
@@ -62,7 +63,11 @@ def inside(tensor):
 
 
 class Rules(TorchDispatchMode):
-    calls = 0  # of operators
+    calls = uploads = 0  # of operators, and of tensors from the host
+
+    def __init__(self):
+        super().__init__()
+        self.multiplications = Counter()  # in products of matrices, by dtype
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         self.calls += 1
@@ -91,6 +96,9 @@ class Rules(TorchDispatchMode):
         result = func(*each(inside, args), **{name: each(inside, value) for name, value in kwargs.items()})
         if device.type != "cuda":
             return result
+        self.uploads += op in (aten._to_copy, aten.copy_) and not tensors[-1].is_cuda
+        if op in PRODUCTS:
+            self.multiplications[result.dtype] += result.numel() * args[-2].shape[-1]
         given = {id(inside(t)): t for t in tensors}
         result = each(lambda t: given[id(t)] if id(t) in given else OnGpu(t, device), result)
         if func.is_view:  # matmul(out=) asks whether two tensors share memory
@@ -115,7 +123,7 @@ def _pretend_gpus(free=15 * 2**30):
         return free, free
 
     answers = {"_lazy_init": None, "is_available": True, "is_bf16_supported": True, "device_count": 2}
-    answers |= {"current_device": 0, "memory_reserved": 0, "memory_allocated": 0}
+    answers |= {"current_device": 0, "memory_reserved": 0, "memory_allocated": 0, "empty_cache": None}
     patches = {name: lambda *_, answer=answer, **__: answer for name, answer in answers.items()}
     try:
         with mock.patch.multiple(torch.cuda, mem_get_info=mem_get_info, **patches), Rules() as rules:

@@ -158,3 +158,13 @@ def test_a_cube_that_runs_out_of_memory_is_tried_again_whole(pretend_gpus, monke
         estimate = denoise(np.stack([CUBE, CUBE[::-1]]), joint_axis=1)
     assert_allclose(estimate, [CUBE, CUBE[::-1]])
     assert shapes == [CUBE.shape] * 3
+
+
+@pytest.mark.parametrize("joint_axis", [None, 0])
+def test_few_tensors_are_uploaded_and_few_products_are_in_double_precision(pretend_gpus, joint_axis):
+    counts = np.random.default_rng(0).poisson(0.3 + 2 * np.tri(48), (1 if joint_axis is None else 6, 48, 48))
+    for _ in range(2):  # the first run leaves the kernels of the blurs on the device
+        with pretend_gpus() as rules:
+            denoise(counts, "fast", joint_axis=joint_axis)
+    assert 0 < rules.uploads < 100
+    assert rules.multiplications[torch.float64] < 0.02 * rules.multiplications[torch.float32]
