@@ -1,6 +1,6 @@
 """Train the package's network from generated scenes alone. Run it again to go on where it stopped.
 
-python scripts/network/train.py FOLDER --steps 13000
+python scripts/network/train.py FOLDER --steps 12500
 cp FOLDER/weights.npz spda_torch/_algorithm/network/
 """
 
@@ -14,20 +14,21 @@ import torch.nn.functional as F
 from observations import observe
 from scenes import SIDE
 
-from spda_torch._algorithm.network.layers import kernel_shapes
+from spda_torch._algorithm.network.layers import kernel_shapes, u_net
 from spda_torch._algorithm.network.pyramid import FACTOR, Guide, bin_by_factor, coarse_rate, refine
 from spda_torch._algorithm.network.weights import save_weights
 
 _SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 2400, 4, 2, SIDE // FACTOR
-_RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.008, 0.0015, 0.03, 0.93
+_RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.016, 0.002, 0.02, 0.92
 _AVERAGED_STEPS = 150
+_MOST_PULL = 0.5
 
 
 def initial_weights():
     """Draw the kernels. Residual branches start small, and the last layer at zero."""
     weights, generator = {}, torch.Generator().manual_seed(0)
     for name, shape in kernel_shapes().items():
-        size = 0 if name == "last" else 0.2 if name.endswith(".b") else 1
+        size = 0 if name == "last" else 0.3 if name.endswith(".b") else 1.6 if name.endswith(".a") else 1
         kernel = torch.randn(shape, generator=generator) * size / math.sqrt(math.prod(shape[1:]))
         weights[name] = kernel.contiguous(memory_format=torch.channels_last)
         weights[f"{name}.bias"] = torch.zeros(shape[0])
@@ -69,6 +70,11 @@ def loss_of(prediction, exposure, truth):
     return 0.55 * squared.log() + 0.25 * (deviance + 1 / 3000).log() + 0.2 * relative.log() + 0.08 * surprise
 
 
+def evened(gradient):
+    """Limit each crop's pull. That of a flat or a brilliant one would drown those of all the others."""
+    pull = gradient.square().mean((1, 2, 3), keepdim=True).sqrt() * gradient[0, 0].numel()
+    return gradient * (_MOST_PULL / pull).clamp_max(1)
+
 def crop_corners(random, binned_truth):
     """Place one crop anywhere, and the others where the scene changes. Corners lie on those of the bins."""
     change = sum(map(np.abs, np.gradient(np.sqrt(binned_truth)))).astype(float).ravel() + 1e-12
@@ -83,6 +89,13 @@ def crop_corners(random, binned_truth):
 
 def learn_from_batch(weights, step):
     """Add the gradient of one batch: each scene's 4x4 sums, and crops of its pixels guided by those."""
+
+    def network(features):
+        outputs = u_net(weights, features)
+        if outputs.requires_grad:
+            outputs.register_hook(evened)
+        return outputs
+
     random = np.random.default_rng([1, step])
     seeds = random.integers(min(_SCENES, 60 + step // 2), size=_SCENES_A_STEP)
     counts, exposure, truth = torch.from_numpy(np.stack([observe(int(s), random) for s in seeds])).split(1, 1)
@@ -92,11 +105,11 @@ def learn_from_batch(weights, step):
     if step % 4 == 0:  # the coarsest scale has few pixels, and little to learn
         top = [bin_by_factor(sums), bin_by_factor(exposed) / FACTOR**2]
         top_truth = bin_by_factor(binned_truth * (exposed + 1e-4)) / (top[1] + 1e-4)
-        coarsest = refine(weights, *top, Guide.of(coarse_rate(weights, *top, 2)), binned=True)
+        coarsest = refine(network, *top, Guide.of(coarse_rate(network, *top, 2)), binned=True)
         (0.15 * loss_of(coarsest, top[1], top_truth).mean()).backward()
     with torch.no_grad():
-        guide = Guide.of(coarse_rate(weights, sums, exposed, 1))
-    coarse = refine(weights, sums, exposed, guide, binned=True)
+        guide = Guide.of(coarse_rate(network, sums, exposed, 1))
+    coarse = refine(network, sums, exposed, guide, binned=True)
     losses.append(loss_of(coarse, exposed, binned_truth).mean())
     (0.35 * losses[0]).backward()
 
@@ -108,7 +121,7 @@ def learn_from_batch(weights, step):
     ]
     counts, exposure, truth, *guide = torch.stack(crops).split(1, 1)
     losses.append(
-        loss_of(refine(weights, counts, exposure, Guide(*guide), binned=False), exposure, truth).mean()
+        loss_of(refine(network, counts, exposure, Guide(*guide), binned=False), exposure, truth).mean()
     )
     losses[1].backward()
     return [loss.item() for loss in losses]
@@ -151,7 +164,7 @@ def train(folder, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the state of the run, and the weights")
-    parser.add_argument("--steps", type=int, default=13000)
+    parser.add_argument("--steps", type=int, default=12500)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)

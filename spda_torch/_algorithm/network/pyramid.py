@@ -5,19 +5,24 @@ pixels, each time as deviations from the coarser estimate. That lets a small net
 hundreds of pixels, and makes any brightness look alike. Tensors are [images, 1, height, width].
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .layers import STRIDE, Weights, u_net
+from .layers import STRIDE
+
+Network = Callable[[Tensor], Tensor]
+"""`layers.u_net` with its weights."""
 
 FACTOR = 4
 """The side of a bin, in pixels of the next finer scale."""
 
 _BINNINGS = 2
 _LEAST_RATE = 1e-6  # photons a pixel, so that an empty sky has a logarithm
+_AMPLE_RATE = 10.0
 _LARGEST_OUTPUT = 15.0  # of those that become exponents
 
 
@@ -42,17 +47,17 @@ class Guide(NamedTuple):
         return cls(*F.interpolate(planes, scale_factor=FACTOR, mode="bilinear").split(1, 1))
 
 
-def predict(weights: Weights, counts: Tensor, exposure: Tensor, binnings: int = 0) -> Prediction:
+def predict(network: Network, counts: Tensor, exposure: Tensor, binnings: int = 0) -> Prediction:
     """Estimate the rate behind `counts`, which have been binned `binnings` times already."""
-    guide = Guide.of(coarse_rate(weights, counts, exposure, binnings))
-    return refine(weights, counts, exposure, guide, binned=binnings > 0)
+    guide = Guide.of(coarse_rate(network, counts, exposure, binnings))
+    return refine(network, counts, exposure, guide, binned=binnings > 0)
 
 
-def coarse_rate(weights: Weights, counts: Tensor, exposure: Tensor, binnings: int) -> Tensor:
+def coarse_rate(network: Network, counts: Tensor, exposure: Tensor, binnings: int) -> Tensor:
     """Estimate the rate of the next coarser scale. Beyond the network's last, a blur does."""
     sums, exposed = bin_by_factor(counts), bin_by_factor(exposure) / FACTOR**2
     if binnings < _BINNINGS:
-        return predict(weights, sums, exposed, binnings + 1).rate
+        return predict(network, sums, exposed, binnings + 1).rate
     mean = sums.sum((2, 3), True).clamp_min(0) / exposed.sum((2, 3), True).clamp_min(1e-20)
     return _smooth(sums, exposed, mean)
 
@@ -63,7 +68,7 @@ def bin_by_factor(images: Tensor) -> Tensor:
     return F.avg_pool2d(F.pad(images, (0, -width % FACTOR, 0, -height % FACTOR)), FACTOR, divisor_override=1)
 
 
-def refine(weights: Weights, counts: Tensor, exposure: Tensor, guide: Guide, binned: bool) -> Prediction:
+def refine(network: Network, counts: Tensor, exposure: Tensor, guide: Guide, binned: bool) -> Prediction:
     """Improve on `guide` at the scale of `counts`.
 
     The network mixes four plain estimates, and corrects the mix by a factor that shrinks with the noise.
@@ -74,17 +79,17 @@ def refine(weights: Weights, counts: Tensor, exposure: Tensor, guide: Guide, bin
     coarse = guide.rate.exp()
     smooth = _smooth(counts, exposure, coarse)
     features = _features(counts, exposure, guide, coarse, smooth, binned)
-    outputs = u_net(weights, F.pad(features, (0, -width % STRIDE, 0, -height % STRIDE)))[..., :height, :width]
+    outputs = network(F.pad(features, (0, -width % STRIDE, 0, -height % STRIDE)))[..., :height, :width]
     factor, spread, to_darkest, to_smooth, to_own = outputs.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT).split(
         1, 1
     )
 
-    # The more photons there are, the more the counts can be trusted before the network has said anything.
-    darkest = (2 * to_darkest - 2).exp()
-    nearby, own = coarse * (2 * to_smooth - 2).exp(), coarse * (2 * to_own - 4).exp()
+    # Only many photons make the counts worth mixing in. With few they would leave speckle.
+    darkest, trust = (2 * to_darkest - 3).exp(), coarse.square() / (coarse + _AMPLE_RATE)
+    nearby, own = trust * (to_smooth - 1).exp(), trust * (2 * to_own - 5).exp()
     total = coarse + darkest * guide.darkest.exp() + nearby * smooth + own * counts.clamp_min(0)
     mix = total / (1 + darkest + nearby + own * exposure)
-    rate = mix * (factor * (1 + mix.detach() / 2).rsqrt()).exp()
+    rate = mix * (0.4 * factor * (1 + mix.detach() / 4).rsqrt()).exp()
     level = rate.detach() + _LEAST_RATE
     return Prediction(rate, 0.1 * spread.exp() * (level / (1 + level)).sqrt())
 
