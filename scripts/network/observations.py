@@ -17,8 +17,11 @@ _CHANCES = {
 _scene = cache(scenes.scene)
 
 
-def observe(seed, random):
-    """Return counts, exposure and the true rate, each [SIDE, SIDE], of the scene of this `seed`."""
+def observe(seed, random, plain):
+    """Return counts, exposure and the true rate, each [SIDE, SIDE], of the scene of this `seed`.
+
+    A `plain` observation is of a few photons a pixel, and nothing else.
+    """
     kind = scenes.KINDS[seed % len(scenes.KINDS)]
     image = np.rot90(_scene(seed), random.integers(4))[:: random.choice([-1, 1])]
     image = (image / np.quantile(image[::3, ::3], 0.998).clip(0.02 * image.max())) ** between(
@@ -26,6 +29,9 @@ def observe(seed, random):
     )
     if kind is scenes.landscape and random.random() < 0.3:
         image = np.maximum(1.03 - image, 0.02)
+    if plain:
+        rate = image * between(random, 0.3, 20)
+        return np.stack([random.poisson(rate), np.ones_like(rate), rate]).astype(np.float32)
     rate = image * between(random, *_PEAKS[random.choice(len(_PEAKS), p=_CHANCES[kind])])
     if kind is scenes.sky:
         rate = rate * max(1, between(random, 0.001, 0.03) / rate.min())
@@ -94,7 +100,7 @@ def _through_a_detector(random, counts, rate, exposure):
     """
     if random.random() < 0.35:
         counts, rate = random.gamma(counts) / 2, rate / 2
-    read = between(random, 0.05, 30) * min(1, 3 * rate.mean()) * (random.random() < 0.55)
+    read = min(between(random, 0.1, 300), 3 * rate.mean() * (1 + rate.mean())) * (random.random() < 0.55)
     counts, rate = counts + random.normal(read * exposure, np.sqrt(read * exposure)), rate + read
     kind, share = random.choice(3, p=[0.45, 0.35, 0.2]), min(1, random.uniform(0.5, 1.3))
     if kind and exposure.min() == exposure.max():

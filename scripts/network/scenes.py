@@ -280,6 +280,8 @@ def objects(random):
 
 
 KINDS = (landscape,) * 10 + (specimen,) * 5 + (sky,) * 3 + (objects,) * 2
+DETAILED_KINDS = 12
+"""So many of the first `KINDS` are full of edges and texture."""
 
 
 def scene(seed):

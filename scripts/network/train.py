@@ -1,6 +1,6 @@
 """Train the package's network from generated scenes alone. Run it again to go on where it stopped.
 
-python scripts/network/train.py FOLDER --steps 12500
+python scripts/network/train.py FOLDER --steps 14000
 cp FOLDER/weights.npz spda_torch/_algorithm/network/
 """
 
@@ -12,16 +12,16 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from observations import observe
-from scenes import SIDE
+from scenes import DETAILED_KINDS, KINDS, SIDE
 
 from spda_torch._algorithm.network.layers import kernel_shapes, u_net
 from spda_torch._algorithm.network.pyramid import FACTOR, Guide, bin_by_factor, coarse_rate, refine
 from spda_torch._algorithm.network.weights import save_weights
 
-_SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 2400, 4, 2, SIDE // FACTOR
+_SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 2000, 4, 3, 64
 _RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.016, 0.002, 0.02, 0.92
 _AVERAGED_STEPS = 150
-_MOST_PULL = 0.5
+_MOST_PULL = 0.35
 
 
 def initial_weights():
@@ -67,13 +67,14 @@ def loss_of(prediction, exposure, truth):
     relative = mean(((rate + dark) / (truth + dark)).log().square()) + mean(1 / (truth + dark)) / 6000
     error = ((rate.detach() + 1e-9).sqrt() - truth.sqrt()).abs() / prediction.spread
     surprise = mean(prediction.spread.log() + 30 * (error / 30).log1p() + 2 * F.softplus(-error))
-    return 0.55 * squared.log() + 0.25 * (deviance + 1 / 3000).log() + 0.2 * relative.log() + 0.08 * surprise
+    return 0.6 * squared.log() + 0.25 * (deviance + 1 / 3000).log() + 0.15 * relative.log() + 0.05 * surprise
 
 
 def evened(gradient):
     """Limit each crop's pull. That of a flat or a brilliant one would drown those of all the others."""
     pull = gradient.square().mean((1, 2, 3), keepdim=True).sqrt() * gradient[0, 0].numel()
     return gradient * (_MOST_PULL / pull).clamp_max(1)
+
 
 def crop_corners(random, binned_truth):
     """Place one crop anywhere, and the others where the scene changes. Corners lie on those of the bins."""
@@ -83,11 +84,26 @@ def crop_corners(random, binned_truth):
         *random.choice(change.size, _CROPS_A_SCENE - 1, p=change / change.sum()),
     ]
     side = _CROP // FACTOR
-    corners = np.stack(np.divmod(centres, _CROP), 1) - random.integers(3, side - 3, (_CROPS_A_SCENE, 2))
-    return FACTOR * corners.clip(0, _CROP - side)
+    corners = np.stack(np.divmod(centres, SIDE // FACTOR), 1) - random.integers(
+        3, side - 3, (_CROPS_A_SCENE, 2)
+    )
+    return FACTOR * corners.clip(0, SIDE // FACTOR - side)
 
 
-def learn_from_batch(weights, step):
+def draw_batch(random, step, progress):
+    """Return observations [scenes, 3, SIDE, SIDE].
+
+    Edges and textures are learnt several times as fast from plain observations of detailed scenes, with no
+    empty skies among them. So those come first, and are a share of the batch to the end.
+    """
+    seeds = random.integers(min(_SCENES, 100 + step // 4), size=_SCENES_A_STEP)
+    plain = random.random(_SCENES_A_STEP) > min(0.75, 3 * progress)
+    detailed = seeds - seeds % len(KINDS) + random.integers(DETAILED_KINDS, size=_SCENES_A_STEP)
+    drawn = zip(np.where(plain, detailed, seeds).tolist(), plain, strict=True)
+    return torch.from_numpy(np.stack([observe(seed, random, is_plain) for seed, is_plain in drawn]))
+
+
+def learn_from_batch(weights, step, progress):
     """Add the gradient of one batch: each scene's 4x4 sums, and crops of its pixels guided by those."""
 
     def network(features):
@@ -97,8 +113,7 @@ def learn_from_batch(weights, step):
         return outputs
 
     random = np.random.default_rng([1, step])
-    seeds = random.integers(min(_SCENES, 60 + step // 2), size=_SCENES_A_STEP)
-    counts, exposure, truth = torch.from_numpy(np.stack([observe(int(s), random) for s in seeds])).split(1, 1)
+    counts, exposure, truth = draw_batch(random, step, progress).split(1, 1)
     sums, exposed = bin_by_factor(counts), bin_by_factor(exposure) / FACTOR**2
     binned_truth = bin_by_factor(truth * (exposure + 1e-4)) / (exposed + 1e-4)
     losses = []
@@ -109,9 +124,11 @@ def learn_from_batch(weights, step):
         (0.15 * loss_of(coarsest, top[1], top_truth).mean()).backward()
     with torch.no_grad():
         guide = Guide.of(coarse_rate(network, sums, exposed, 1))
-    coarse = refine(network, sums, exposed, guide, binned=True)
-    losses.append(loss_of(coarse, exposed, binned_truth).mean())
-    (0.35 * losses[0]).backward()
+    with torch.set_grad_enabled(step % 2 == 1):
+        coarse = refine(network, sums, exposed, guide, binned=True)
+        losses.append(loss_of(coarse, exposed, binned_truth).mean())
+        if losses[0].requires_grad:
+            (0.4 * losses[0]).backward()
 
     planes = torch.cat([counts, exposure, truth, *Guide.of(coarse.rate.detach())], 1)
     crops = [
@@ -141,7 +158,7 @@ def train(folder, steps):
     losses = []
     for step in range(state["step"], steps):
         pace = min(1, (step + 1) / 60, (steps - step) / (0.7 * steps) + 0.01)
-        losses.append(learn_from_batch(weights, step))
+        losses.append(learn_from_batch(weights, step, step / steps))
         torch.nn.utils.clip_grad_norm_(weights.values(), 2.0, error_if_nonfinite=True)
         adam.param_groups[0]["lr"] = pace * _PLAIN_RATE
         adam.step()
@@ -164,7 +181,7 @@ def train(folder, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the state of the run, and the weights")
-    parser.add_argument("--steps", type=int, default=12500)
+    parser.add_argument("--steps", type=int, default=14000)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)

@@ -9,12 +9,12 @@ from torch import Tensor
 Weights = Mapping[str, Tensor]
 """Each convolution's kernel under its name, and its bias under that name and ``.bias``."""
 
-INPUTS, OUTPUTS = 8, 5
+INPUTS, OUTPUTS = 8, 6
 STRIDE = 8
 """The sides of an input must be multiples of this."""
 
-_CHANNELS = (40, 64, 96)  # at a half, a quarter and an eighth of the resolution
-_LOWEST_BLOCKS = 3  # the other levels have one residual block on the way down, and one on the way up
+_CHANNELS = (32, 56, 80)  # at a half, a quarter and an eighth of the resolution
+_LOWEST_BLOCKS = 2  # the other levels have one residual block on the way down, and one on the way up
 
 
 def kernel_shapes() -> dict[str, tuple[int, int, int, int]]:

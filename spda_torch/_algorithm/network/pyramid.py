@@ -32,19 +32,18 @@ class Prediction(NamedTuple):
 
 
 class Guide(NamedTuple):
-    """Logarithms of what the coarser scale found, on the pixels of the finer one."""
+    """What the coarser scale found, on the pixels of the finer one."""
 
     rate: Tensor
     darkest: Tensor  # among the bins around; bins that straddle a bright edge overstate the dark beside it
-    surroundings: Tensor
+    wide: Tensor  # a blur of it, against which edges and lines show whole
 
     @classmethod
     def of(cls, binned_rate: Tensor) -> "Guide":
-        level = (binned_rate / FACTOR**2 + _LEAST_RATE).log()
-        darkest = -F.max_pool2d(-level, 3, 1, 1)
-        surroundings = F.avg_pool2d(level, 3, 1, 1, count_include_pad=False)
-        planes = torch.cat([level, darkest, surroundings], 1)
-        return cls(*F.interpolate(planes, scale_factor=FACTOR, mode="bilinear").split(1, 1))
+        rate = binned_rate / FACTOR**2 + _LEAST_RATE
+        wide = _smooth(rate, torch.ones_like(rate), rate)
+        levels = torch.cat([rate, -F.max_pool2d(-rate, 3, 1, 1), wide], 1).log()
+        return cls(*F.interpolate(levels, scale_factor=FACTOR, mode="bilinear").exp().split(1, 1))
 
 
 def predict(network: Network, counts: Tensor, exposure: Tensor, binnings: int = 0) -> Prediction:
@@ -71,25 +70,26 @@ def bin_by_factor(images: Tensor) -> Tensor:
 def refine(network: Network, counts: Tensor, exposure: Tensor, guide: Guide, binned: bool) -> Prediction:
     """Improve on `guide` at the scale of `counts`.
 
-    The network mixes four plain estimates, and corrects the mix by a factor that shrinks with the noise.
+    The network mixes five plain estimates, and corrects the mix by a factor that shrinks with the noise.
     So it never has to reproduce a bright pixel, or a flat sky, to many digits.
     """
     height, width = counts.shape[2:]
     guide = Guide(*(plane[..., :height, :width] for plane in guide))
-    coarse = guide.rate.exp()
-    smooth = _smooth(counts, exposure, coarse)
-    features = _features(counts, exposure, guide, coarse, smooth, binned)
+    smooth = _smooth(counts, exposure, guide.rate)
+    features = _features(counts, exposure, guide, smooth, binned)
     outputs = network(F.pad(features, (0, -width % STRIDE, 0, -height % STRIDE)))[..., :height, :width]
-    factor, spread, to_darkest, to_smooth, to_own = outputs.clamp(-_LARGEST_OUTPUT, _LARGEST_OUTPUT).split(
-        1, 1
-    )
+    outputs = _LARGEST_OUTPUT * (outputs / _LARGEST_OUTPUT).tanh()
+    factor, spread, to_wide, to_darkest, to_smooth, to_own = outputs.split(1, 1)
 
-    # Only many photons make the counts worth mixing in. With few they would leave speckle.
-    darkest, trust = (2 * to_darkest - 3).exp(), coarse.square() / (coarse + _AMPLE_RATE)
-    nearby, own = trust * (to_smooth - 1).exp(), trust * (2 * to_own - 5).exp()
-    total = coarse + darkest * guide.darkest.exp() + nearby * smooth + own * counts.clamp_min(0)
-    mix = total / (1 + darkest + nearby + own * exposure)
-    rate = mix * (0.4 * factor * (1 + mix.detach() / 4).rsqrt()).exp()
+    # Beside a bright thing the blur is far too high. And with few photons the counts would leave speckle.
+    wide = (2 * to_wide + 1).exp() * (guide.rate / guide.wide).clamp_max(1).square()
+    darkest, trust = (2 * to_darkest - 2).exp(), guide.rate.square() / (guide.rate + _AMPLE_RATE)
+    nearby, own = trust * to_smooth.exp(), trust * (2 * to_own - 4).exp()
+    total = (
+        guide.rate + wide * guide.wide + darkest * guide.darkest + nearby * smooth + own * counts.clamp_min(0)
+    )
+    mix = total / (1 + wide + darkest + nearby + own * exposure)
+    rate = mix * (0.5 * factor * (1 + mix.detach() / 4).rsqrt()).exp()
     level = rate.detach() + _LEAST_RATE
     return Prediction(rate, 0.1 * spread.exp() * (level / (1 + level)).sqrt())
 
@@ -104,18 +104,20 @@ def _smooth(counts: Tensor, exposure: Tensor, fallback: Tensor) -> Tensor:
     return (sums[:, :1].clamp_min(0) + 0.01 * fallback) / (sums[:, 1:] + 0.01)
 
 
-def _features(
-    counts: Tensor, exposure: Tensor, guide: Guide, coarse: Tensor, smooth: Tensor, binned: bool
-) -> Tensor:
+def _features(counts: Tensor, exposure: Tensor, guide: Guide, smooth: Tensor, binned: bool) -> Tensor:
     """Describe the counts in numbers of about unit size, whatever their brightness."""
-    expected, nearby = exposure * coarse, exposure * smooth
+
+    def deviation(rate: Tensor, least: float) -> Tensor:
+        expected = exposure * rate
+        return 4 * _compress((counts - expected) * (expected + least).rsqrt() / 4)
+
     planes = [
-        4 * _compress((counts - expected) * (expected + 0.02).rsqrt() / 4),
-        4 * _compress((counts - nearby) * (nearby + 0.3).rsqrt() / 4),
-        ((counts.clamp_min(0) + 1) / (expected + 1)).log(),
-        guide.rate / 3,
-        _compress(4 * (guide.rate - guide.surroundings) * (1 + coarse).sqrt()),
-        _compress(guide.rate - guide.darkest),
+        deviation(guide.wide, 0.02),
+        deviation(guide.rate, 0.1) / 2,
+        deviation(smooth, 0.5) / 2,
+        guide.rate.log() / 3,
+        _compress(2 * (guide.rate / guide.wide).log() * (1 + guide.rate).sqrt()),
+        _compress((guide.rate / guide.darkest).log()),
         2 * (exposure - 1) / (exposure + 1),
         torch.full_like(counts, -0.5 if binned else 0.5),
     ]
