@@ -10,6 +10,7 @@ from spda_torch._files import suffix_of
 from spda_torch._files.events.binning import Amount
 
 _ENERGY_UNITS = ("eV", "keV", "MeV", "GeV", "TeV")
+_NUMBER = re.compile(r"[-+.\deE]+")
 _ANGLE_UNITS = ("deg", "arcmin", "arcsec")
 
 
@@ -36,7 +37,11 @@ def path(text: str) -> Path:
 
 def number_or_file(wanted: str, low: float) -> Callable[[str], float | Path]:
     as_number = number(float, f"{wanted}, or an image file", low)
-    return lambda text: path(text) if suffix_of(Path(text)) else as_number(text)
+
+    def is_file(text: str) -> bool:
+        return bool(suffix_of(Path(text))) or (path(text).is_file() and not _NUMBER.fullmatch(text))
+
+    return lambda text: path(text) if is_file(text) else as_number(text)
 
 
 def pair(text: str) -> tuple[str, ...]:

@@ -12,6 +12,7 @@ from spda_torch._cli import joint
 from spda_torch._files import Image, Options
 from spda_torch._files.events.binning import Binning
 from spda_torch._files.reader import Rank
+from spda_torch._labels.grids import line_up
 
 MAPS = ("mask", "exposure", "gain", "offset")
 """The flags that may name a file with a value for each pixel."""
@@ -32,7 +33,7 @@ def reading_options(args: argparse.Namespace) -> Options:
         for name in _EVENT_FLAGS:
             if getattr(args, name):
                 raise ValueError(f"--{name.replace('_', '-')} is for event lists: pass --bin too")
-        return Options(decimal=decimal)
+        return Options(None, decimal, mention_masks=getattr(args, "mask", True) is None)
     bands, logarithmic = args.energy_bins or ((), False)
     if args.energy and bands and isinstance(bands, tuple):
         raise ValueError("the edges in --energy-bins already give the range: leave out --energy")
@@ -94,39 +95,32 @@ def is_transposed(side_file: Image, image: Image) -> bool:
     return rows > columns
 
 
-def _x_first(image: Image) -> bool:
-    return image.letters.index("X") < image.letters.index("Y")
-
-
-def _map_planes(found: Image, image: Image) -> np.ndarray:
-    """The values of the map `found`, with their axes in the order of `image.planes()`."""
+def _guess_places(found: Image, image: Image) -> list[int]:
+    """The axis of `image` for each axis of the map `found`, from their shapes and their order."""
     if found.data.shape == image.data.shape:
-        named_otherwise = found.has_own_names and image.has_own_names and _x_first(found) != _x_first(image)
-        if not named_otherwise:
-            return dataclasses.replace(found, axes=image.axes, sides=image.sides).planes()
-    planes = found.planes()
-    height, width = (image.data.shape[axis] for axis in image.image_axes)
+        return list(range(image.data.ndim))
+    sides = list(image.image_axes)
+    lengths = [found.data.shape[axis] for axis in found.image_axes]
     # A map that fits only the other way round leaves no doubt.
-    if is_transposed(found, image) and planes.shape[-2:] == (width, height):
-        return planes.swapaxes(-2, -1)
-    return planes
+    if is_transposed(found, image) and (
+        found.has_own_names
+        or lengths != [image.data.shape[axis] for axis in sides]
+        or lengths[0] == lengths[1]
+    ):
+        sides.reverse()
+    theirs, own = joint.leading_axes(image), joint.leading_axes(found)
+    places = dict(zip([*own, *found.image_axes][::-1], [*theirs, *sides][::-1], strict=False))
+    return [places.get(axis, -1) for axis in range(found.data.ndim)]
 
 
 def _read_map(name: str, args: argparse.Namespace, image: Image, counts: np.ndarray) -> np.ndarray:
     """The map that the flag `name` gives, with as many axes as `counts`."""
     lazy = not isinstance(counts, np.ndarray)
     found = read_side_file(name, args, lazy)
-    values = _map_planes(found, image)
-    if name == "mask":
-        values = values != 0
-    while values.ndim > counts.ndim and len(values) == 1:  # OME-Zarr often has five axes for one plane.
-        values = values[0]
-    try:
-        np.broadcast_to(np.broadcast_to(False, values.shape), counts.shape)
-    except ValueError:
-        raise ValueError(
-            f"--{name} has shape {found.data.shape}: it must be {counts.shape[-2:]}, or match the whole input"
-        ) from None
-    # The library spreads a map over a Dask array itself, without holding the whole of it. Axes of length 1
-    # stand for the absent ones, so that a map for each channel is not taken for one for each frame.
-    return values[(None,) * (counts.ndim - values.ndim)] if lazy else np.broadcast_to(values, counts.shape)
+    values = found.with_planes(found.planes()).data
+    values = values != 0 if name == "mask" else values
+    guess = _guess_places(found, image)
+    values = line_up(values, found.grid(), image.grid(), image.image_axes, guess, f"--{name}")
+    values = np.moveaxis(values, image.image_axes, (-2, -1))
+    # The library spreads a map over a Dask array itself, without holding the whole of it.
+    return values if lazy else np.broadcast_to(values, counts.shape)

@@ -4,7 +4,7 @@ import argparse
 from contextlib import suppress
 
 from spda_torch._files import Image
-from spda_torch._files.axes import KINDS
+from spda_torch._labels.axes import KINDS
 
 _UNRELATED = "R"  # The positions of a stage show different things.
 _MAY_BE_SPACE = "QZYX"
@@ -44,7 +44,7 @@ def axis_in_file(image: Image, args: argparse.Namespace) -> int | None:
 
 def axis_arguments(image: Image, args: argparse.Namespace) -> dict[str, int | None]:
     """The library's arguments that say what the axes of `image.planes()` are."""
-    leading, joint = _leading(image), axis_in_file(image, args)
+    leading, joint = leading_axes(image), axis_in_file(image, args)
     # Any independent axis serves as that of channels. The axes are settled, so nothing is to be guessed.
     channel = next((place for place, axis in enumerate(leading) if axis != joint), None)
     return {"channel_axis": channel} | ({} if joint is None else {"joint_axis": leading.index(joint)})
@@ -53,7 +53,7 @@ def axis_arguments(image: Image, args: argparse.Namespace) -> dict[str, int | No
 def suggestion(image: Image, args: argparse.Namespace) -> str | None:
     """Say that --joint-axis may help, if it was not given and `image` has an axis for it."""
     shape = image.data.shape
-    axes = [axis for axis in _leading(image) if shape[axis] > 1 and image.letters[axis] not in _UNRELATED]
+    axes = [axis for axis in leading_axes(image) if shape[axis] > 1 and image.letters[axis] not in _UNRELATED]
     if args.joint_axis is not None or not axes:
         return None
     flags = [_flag_value(image, axis) for axis in sorted(axes, key=lambda axis: -shape[axis])]
@@ -72,5 +72,5 @@ def _flag_value(image: Image, axis: int) -> str:
     return str(axis)
 
 
-def _leading(image: Image) -> list[int]:
+def leading_axes(image: Image) -> list[int]:
     return [axis for axis in range(image.data.ndim) if axis not in image.image_axes]

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from spda_torch import _files as formats
+from spda_torch._files.formats import suffix_by_content
 
 _OUTPUT_MARK, _PREVIEW_MARK = "_denoised", "_preview"
 
 
 def _stem(path: Path) -> str:
-    return path.name[: len(path.name) - len(formats.suffix_of(path))]
+    # An unusual extension goes too, but not a number, which tells the files of a series apart.
+    suffix = formats.suffix_of(path) or (path.suffix if path.suffix[1:].isalpha() else "")
+    return path.name[: len(path.name) - len(suffix)]
 
 
 def find_inputs(named: Sequence[Path], leave_out: Sequence[Path] = ()) -> list[Path]:
@@ -24,12 +27,17 @@ def find_inputs(named: Sequence[Path], leave_out: Sequence[Path] = ()) -> list[P
             files = [
                 file
                 for file in sorted(path.iterdir())
-                if formats.suffix_of(file) and not formats.is_folder(file) and not file.name.startswith(".")
+                if not formats.is_folder(file) and not file.name.startswith(".")
                 if not _stem(file).endswith((_OUTPUT_MARK, _OUTPUT_MARK + _PREVIEW_MARK))
                 if file.resolve() not in left_out
             ]
+            named = [file for file in files if formats.suffix_of(file)]
             # Beside other images, a text file is more likely to be notes or a spectrum than a map.
-            files = [file for file in files if formats.format_of(file).name != "text"] or files
+            images = [file for file in named if formats.format_of(file).name != "text"]
+            unusual = (
+                file for file in files if file not in named and suffix_by_content(file) not in ("", ".txt")
+            )
+            files = images or list(unusual) or named
             if not files:
                 raise ValueError(f"{path} holds no image files (subfolders are not searched): name the files")
         for file in files:

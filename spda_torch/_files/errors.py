@@ -2,11 +2,11 @@
 
 import logging
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from spda_torch import _limits
+from spda_torch._detector.warning import warn
 
 
 class FormatError(ValueError):
@@ -65,4 +65,4 @@ def heeding_log(library: str, judge: Callable[[str], None] | None = None) -> Ite
             if judge:
                 judge(message)
     for message in collector.messages:
-        warnings.warn(message, stacklevel=2)
+        warn(message)

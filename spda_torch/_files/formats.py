@@ -1,6 +1,9 @@
 """The table of formats, and which of them a path is."""
 
 import importlib
+import re
+import zlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -9,6 +12,29 @@ from spda_torch._files.errors import FormatError
 
 DTYPES = ("float32", "float64", "uint8", "uint16", "uint32")
 _ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")
+SIZE, INTERVAL, COORDINATES = "the pixel size", "the frame interval", "the coordinates"
+CHANNELS, SIGNAL = "the list of channel names", "the signal's kind or beam energy"
+# How each format begins.
+_MAGIC = {
+    ".fits": rb"SIMPLE  =",
+    ".tif": rb"II[*+]\0|MM\0[*+]",
+    ".png": rb"\x89PNG",
+    ".npy": rb"\x93NUMPY",
+    ".npz": rb"PK\x03\x04.*\.npy",
+    ".mat": rb"MATLAB \d\.\d MAT",
+    ".h5": rb"(.{512})?\x89HDF",
+    ".mrc": rb".{208}MAP[ \0].*\0",
+    ".czi": rb"ZISRAWFILE",
+    ".nd2": rb"\xda\xce\xbe\x0a",
+    ".lif": rb"p\0\0\0.{4}\*",
+    ".ptu": rb"PQTTTR",
+    ".sdt": rb".{42}\*IDENTIFICATION",
+    ".dm3": rb"\0\0\0\x03.{4}\0\0\0[\0\x01]",
+    ".dm4": rb"\0\0\0\x04.{8}\0\0\0[\0\x01]",
+    ".bcf": rb"AAMVHFSS",
+    ".txt": rb"(?=[^\0]*\Z).*\d[ \t,;|]+[-+]?\d",
+}
+_SNIFFED_BYTES = 2048
 
 
 @dataclass(frozen=True)
@@ -24,9 +50,8 @@ class Format:
     dtypes: tuple[str, ...] = DTYPES
     image_axes: tuple[int, int] | None = None
     """Where readers of this format expect height and width."""
-    holds_spacing: bool = False
-    holds_coordinates: bool = False
-    """Whether it keeps the values along any axis, such as energies."""
+    keeps: tuple[str, ...] = ()
+    """What it can hold of another format's metadata."""
     library: str = ""
     """The reader, for a vendor's closed format: where that fails, the file may still be sound."""
 
@@ -41,7 +66,7 @@ FORMATS = (
         (".tif", ".tiff", ".ome.tif", ".ome.tiff"),
         read_only=(".lsm", ".stk", ".btf", ".tf8", ".ome.btf"),
         results=".ome.tif",
-        holds_spacing=True,
+        keeps=(SIZE, INTERVAL, CHANNELS),
     ),
     Format(
         "fits",
@@ -59,19 +84,18 @@ FORMATS = (
         read_only=(".mrc.gz", ".map.gz", ".rec", ".ali"),
         dtypes=("float32", "uint16"),
         image_axes=(-2, -1),
-        holds_spacing=True,
+        keeps=(SIZE,),
     ),
     Format(
         "hdf5",
         "hdf5.datasets",
         (".h5", ".hdf5", ".hdf", ".nxs"),
         read_only=(".he5", ".nx", ".nx5", ".nexus", ".cxi", ".h5oina"),
-        holds_spacing=True,
-        holds_coordinates=True,
+        keeps=(SIZE, INTERVAL, COORDINATES, CHANNELS, SIGNAL),
     ),
     Format("mat", "standard.mat", (".mat",), image_axes=(0, 1)),
     Format(
-        "ome_zarr", "standard.ome_zarr", (".zarr", ".ome.zarr"), holds_spacing=True, holds_coordinates=True
+        "ome_zarr", "standard.ome_zarr", (".zarr", ".ome.zarr"), keeps=(SIZE, INTERVAL, COORDINATES, CHANNELS)
     ),
     Format("text", "text.matrix", (".csv", ".tsv", ".txt"), image_axes=(0, 1)),
     Format(
@@ -80,8 +104,7 @@ FORMATS = (
         (".hspy",),
         read_only=(".dm3", ".dm4", ".emd", ".bcf", ".ser", ".mib"),
         results=".h5",
-        holds_spacing=True,
-        holds_coordinates=True,
+        keeps=(SIZE, INTERVAL, COORDINATES, SIGNAL),
         library="RosettaSciIO",
     ),
     Format(
@@ -123,9 +146,32 @@ def format_of(path: Path) -> Format:
     return _BY_SUFFIX[suffix]
 
 
+def suffix_by_content(path: Path) -> str:
+    """The extension that the file `path` is read as: its own, unless its first bytes tell of another."""
+    own = ".zarr" if is_store(path) and not suffix_of(path).endswith(".zarr") else suffix_of(path)
+    if not path.is_file():
+        return own
+    with path.open("rb") as file:
+        start = file.read(_SNIFFED_BYTES)
+    with suppress(zlib.error):
+        start = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(start, _SNIFFED_BYTES)  # If it is gzip.
+    found = next((suffix for suffix, magic in _MAGIC.items() if re.match(magic, start, re.DOTALL)), "")
+    if not (own and found):
+        return own or found
+    named, seen = _BY_SUFFIX[own], _BY_SUFFIX[found]
+    # Vendors' marks are too short to overrule a name, and several formats are HDF5 inside.
+    doubtful = seen.library or "text" in (named.name, seen.name)
+    inside = found == ".h5" and named.name in ("mat", "electron")
+    return own if named is seen or doubtful or inside else found
+
+
+def format_by_content(path: Path) -> Format:
+    return _BY_SUFFIX.get(suffix_by_content(path)) or format_of(path)
+
+
 def output_suffix(source: Path, dtype: str) -> str:
     """The extension of `source` if that is written and can hold `dtype`, else the nearest that can."""
-    kind, suffix = format_of(source), suffix_of(source)
+    kind, suffix = format_by_content(source), suffix_by_content(source)
     if dtype not in kind.dtypes:
         return ".tif"
     return suffix if suffix in kind.suffixes else kind.results or kind.suffixes[0]

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._files.axes import KINDS, Label, letters_of, spacing_of, unit_size
 from spda_torch._files.errors import FormatError
+from spda_torch._labels.axes import KINDS, Label, letters_of, spacing_of, unit_size, warn_of_sides
+from spda_torch._labels.grids import Grid
 
 _MOST_COLOURS = 4  # A last axis no longer than this may well be RGB or RGBA.
 
@@ -26,6 +27,8 @@ class Image:
     """The file's own name and coordinates for each axis, or empty if it has none."""
     channels: tuple[str, ...] = ()
     """A name for each index along C, or empty."""
+    signal: dict[str, Any] = field(default_factory=dict)
+    """An electron microscope's "signal_type" and "beam_energy" in keV, where known."""
     missing: np.ndarray | None = None
     """True where the file marks a value as absent. Broadcasts to `data`."""
     alpha: np.ndarray | None = None
@@ -84,15 +87,27 @@ class Image:
 
     def coordinates_beyond_spacing(self) -> list[int]:
         """The axes whose coordinates a pixel size cannot express: energies, lifetimes, reciprocal space."""
-        axes = []
-        for axis, (letter, label) in enumerate(zip(self.letters, self.labels, strict=False)):
-            if label.values is None or len(label.values) < 2:
-                continue
-            only_indices = not label.unit and np.array_equal(label.values, np.arange(len(label.values)))
-            in_spacing = letter in self.spacing and unit_size(label.unit, letter)
-            if not (only_indices or in_spacing):
-                axes.append(axis)
-        return axes
+        return [
+            axis
+            for axis, (letter, label) in enumerate(zip(self.letters, self.labels, strict=False))
+            if self.data.shape[axis] > 1 and not label.only_indices
+            if not (letter in self.spacing and unit_size(label.unit, letter))
+        ]
+
+    def grid(self) -> Grid:
+        """All that the file says of where its values lie, for comparing it with another."""
+        labels, sky = [self.label(axis) for axis in range(self.data.ndim)], None
+        own = self.labels or [Label()] * self.data.ndim
+        if "fits" in self.native:
+            labels, sky = self.native["fits"].coordinates(self.data.shape) or (labels, None)
+            own = labels if sky else own
+        for axis, letter in enumerate(self.letters):
+            # Any file has a Y and an X, so those letters say nothing of which axis is which.
+            kind = letter if letter in KINDS and letter not in "YX" else own[axis].kind
+            labels[axis] = replace(labels[axis], name=own[axis].name, letter=kind)
+            if letter == "C" and len(self.channels) == self.data.shape[axis]:
+                labels[axis] = Label(own[axis].name, "", np.array(self.channels), kind)
+        return Grid(self.data.shape, labels, sky, (self.arcseconds() or ())[::-1], from_file=True)
 
     def arcseconds(self) -> tuple[float, ...] | None:
         """The width and height of a pixel on the sky, if a FITS header gives them."""
@@ -142,7 +157,10 @@ class Image:
         if self.axes and axis % ndim not in self.image_axes:
             return self
         others = "YX".rjust(ndim - 1, "Q")
-        return replace(self, axes=others[: axis % ndim] + "C" + others[axis % ndim :])
+        image = replace(self, axes=others[: axis % ndim] + "C" + others[axis % ndim :])
+        if self.axes != "YXS":  # TIFF calls a short last axis colour, whatever it is.
+            warn_of_sides(self.letters, image.image_axes, "check --channel-axis")
+        return image
 
     def arrange(self, array: np.ndarray) -> np.ndarray:
         """View `array`, which broadcasts to `data`, as [..., height, width]."""

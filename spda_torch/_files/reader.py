@@ -1,6 +1,6 @@
 """The interface of a reader: it lists a file's images from their headers, and loads one when asked.
 
-A reader is a module with one context manager, which keeps the file open for the candidates that it yields:
+A reader is a module with one generator. It yields once, and keeps the file open for its candidates:
 
     images(path: Path, options: Options) -> Iterator[list[Candidate]]
 """
@@ -19,7 +19,7 @@ NUMERIC = "buifc"
 
 _MOST_LISTED = 12
 _TABLE_WIDTH = 4  # An array no wider than this is a list of points or a transformation, if there is a choice.
-_COMPANION_SIZE = 2**20
+_COMPANION_BYTES = 2**23
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,8 @@ class Options:
     """How to make an image of an event list."""
     decimal: str | None = None
     """The decimal mark of a text matrix, if its numbers could be read either way."""
+    mention_masks: bool = False
+    """Whether to warn of arrays beside the image that look like its mask."""
 
 
 class Rank(IntEnum):
@@ -70,9 +72,9 @@ def rank_by_shape(shape: Sequence[int]) -> Rank:
     return Rank.NORMAL if sum(length > _TABLE_WIDTH for length in shape) >= 2 else Rank.MINOR
 
 
-def is_companion(shape: Sequence[int]) -> bool:
+def is_companion(shape: Sequence[int], itemsize: int = 8) -> bool:
     """True for a small array that may describe an image (a pixel size, an axis, a matrix), and so is kept."""
-    return rank_by_shape(shape) is Rank.MINOR and math.prod(shape) <= _COMPANION_SIZE
+    return rank_by_shape(shape) is Rank.MINOR and math.prod(shape) * itemsize <= _COMPANION_BYTES
 
 
 def choose(images: Sequence[Candidate], select: str | None) -> Candidate:
@@ -82,9 +84,11 @@ def choose(images: Sequence[Candidate], select: str | None) -> Candidate:
         chosen = [image for image in images if image.rank == best]
         cause = f"holds {len(chosen)} images" if chosen else "marks none of its arrays as an image"
     else:
-        chosen = [image for image in images if select in image.names] or [
-            image for image in images if select.lower() in map(str.lower, image.names)
-        ]
+        chosen = (
+            [image for image in images if select == image.names[0]]  # A title may be another image's number.
+            or [image for image in images if select in image.names]
+            or [image for image in images if select.lower() in map(str.lower, image.names)]
+        )
         cause = f"holds {len(chosen)} images" if chosen else f"holds no image called {select!r}"
     if len(chosen) == 1:
         return chosen[0]

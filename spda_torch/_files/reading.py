@@ -1,15 +1,19 @@
 """Reading a file of any format: the checks and the error messages that all readers share."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from spda_torch._detector.warning import warn
 from spda_torch._files.errors import FormatError, check_header, damaged, unsupported
-from spda_torch._files.formats import Format, format_of, is_store
+from spda_torch._files.formats import Format, format_by_content, is_store
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, choose, is_image
+
+_MASK = re.compile(r"mask|bad.?pix|\b(dq|bpm|quality)\b", re.IGNORECASE)
 
 
 def read(path: Path, select: str | None = None, options: Options | None = None, lazy: bool = False) -> Image:
@@ -19,10 +23,24 @@ def read(path: Path, select: str | None = None, options: Options | None = None, 
     """
     # Warnings are held back, so that a refusal is one line.
     with warnings.catch_warnings(record=True) as caught, contents(path, options) as images:
-        image = load(path, choose(images, select), lazy)
+        chosen = choose(images, select)
+        image = load(path, chosen, lazy)
+        if options and options.mention_masks and image.missing is None:
+            _mention_masks([other for other in images if other is not chosen], image)
     for warning in caught:
         warnings.warn(warning.message, stacklevel=2)
     return image
+
+
+def _mention_masks(others: list[Candidate], image: Image) -> None:
+    """No standard says whether such an array marks the good pixels or the bad, so it is left to the user."""
+    sides = tuple(image.data.shape[axis] for axis in image.image_axes)
+    for other in others:
+        if _MASK.search(" ".join(other.names)) and other.shape in (image.data.shape, sides):
+            warn(
+                f"its array {other.title} is not applied: if it is non-zero at missing pixels, "
+                f"pass this file as --mask too, with --mask-select {other.names[0]}"
+            )
 
 
 @contextmanager
@@ -33,11 +51,11 @@ def contents(path: Path, options: Options | None = None) -> Iterator[list[Candid
         with path.open("rb") as file:
             if not file.read(1):
                 raise damaged("it is empty")
-    kind, options = format_of(path), options or Options()
+    kind, options = format_by_content(path), options or Options()
     if options.binning and kind.name != "fits":
         raise FormatError("is not a FITS event list, so it cannot be binned: leave out --bin")
     reader = kind.module()
-    with _explaining(kind), reader.images(path, options) as found:
+    with _explaining(kind), contextmanager(reader.images)(path, options) as found:
         images = [candidate for candidate in found if candidate.shape is None or is_image(candidate.shape)]
         if not images:
             raise FormatError("holds no numeric array with two or more axes: save the image as one")
@@ -49,7 +67,7 @@ def load(path: Path, candidate: Candidate, lazy: bool = False) -> Image:
     lazy = lazy and candidate.lazy
     if candidate.shape and not lazy:
         check_header(candidate.shape)
-    with _explaining(format_of(path)):
+    with _explaining(format_by_content(path)):
         image = candidate.load()
         if image.data.dtype.kind not in "buif":
             raise FormatError(f"holds {image.data.dtype} values, which are not counts: save real numbers")

@@ -1,17 +1,18 @@
 """Writing a result in any format, and finding out beforehand whether that will work."""
 
 import shutil
-import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
+from spda_torch._files import formats
 from spda_torch._files.errors import FormatError
 from spda_torch._files.formats import Format, format_of, suffix_of
 from spda_torch._files.image import Image
-from spda_torch._files.record import Record
+from spda_torch._files.record import Record, storable
 
 _NOTABLE_ROUNDING = 0.05  # Of the mean value.
 
@@ -49,6 +50,10 @@ def write(path: Path, image: Image, record: Record, dtype: str = "float32") -> N
     check_output(path, dtype, image)
     kind = format_of(path)
     _warn_of_losses(kind, path, image)
+    labels = tuple(
+        replace(label, name=storable(label.name), unit=storable(label.unit)) for label in image.labels
+    )
+    image = replace(image, labels=labels, channels=tuple(map(storable, image.channels)))
     if hasattr(image.data, "map_blocks"):
         blocks = image.data.map_blocks(partial(_convert, dtype=dtype), dtype=dtype)
         kind.module().write(path, replace(image, data=blocks), record)
@@ -70,7 +75,7 @@ def _written_natively(kind: Format, path: Path, image: Image, record: Record) ->
     except Exception as error:
         if isinstance(error, OSError) and error.errno:  # The disk is at fault, not the metadata.
             raise
-        warnings.warn(f"the file's own metadata cannot be copied ({error}): left out", stacklevel=3)
+        warn(f"the file's own metadata cannot be copied ({error}): left out")
         _remove(path)
         return False
     return True
@@ -79,12 +84,23 @@ def _written_natively(kind: Format, path: Path, image: Image, record: Record) ->
 def _warn_of_losses(kind: Format, path: Path, image: Image) -> None:
     name = suffix_of(path).lstrip(".").upper()
     for part in () if kind.name in image.native else image.only_native:
-        warnings.warn(f"{name} cannot hold {part}: write the input's format to keep it", stacklevel=3)
-    if image.spacing and not kind.holds_spacing:
-        warnings.warn(f"the pixel size is not kept in {name}: write .tif", stacklevel=3)
-    if not kind.holds_coordinates and (axes := image.coordinates_beyond_spacing()):
-        names = " and ".join(image.names[axis] or f"axis {axis}" for axis in axes)
-        warnings.warn(f"the coordinates along {names} are not kept in {name}: write .h5", stacklevel=3)
+        warn(f"{name} cannot hold {part}: write the input's format to keep it")
+    beyond = image.coordinates_beyond_spacing()
+    falling = [
+        axis for axis, label in enumerate(image.labels) if (label.step or 0) < 0 and axis not in beyond
+    ]
+    along = [" and ".join(image.names[axis] or f"axis {axis}" for axis in axes) for axes in (beyond, falling)]
+    for part, is_given, subject in (
+        (formats.SIZE, image.spacing.keys() - {"T"}, ""),
+        (formats.COORDINATES, beyond, f"the coordinates along {along[0]} are"),
+        (formats.COORDINATES, falling, f"the falling direction of {along[1]} is"),
+        (formats.INTERVAL, "T" in image.spacing, ""),
+        (formats.CHANNELS, any(image.channels), ""),
+        (formats.SIGNAL, image.signal, ""),
+    ):
+        if is_given and part not in kind.keeps:
+            better = next(other for other in formats.FORMATS if part in other.keeps).suffixes[0]
+            warn(f"{subject or f'{part} is'} not kept in {name}: write {better}")
 
 
 def check_fits_in(dtype: str, low: float, high: float) -> None:
@@ -99,7 +115,5 @@ def _convert(data: np.ndarray, dtype: str) -> np.ndarray:
     rounded = np.rint(data)
     check_fits_in(dtype, float(rounded.min()), float(rounded.max()))
     if np.abs(rounded - data).mean() > _NOTABLE_ROUNDING * data.mean():
-        warnings.warn(
-            f"rounding to {dtype} loses much of a result with so few counts: write float32", stacklevel=3
-        )
+        warn(f"rounding to {dtype} loses much of a result with so few counts: write float32")
     return np.ascontiguousarray(rounded, dtype)

@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._detector.conversion import as_array
+from .._labels.axes import Label, warn_of_sides
 from .._limits import check_size
 
 Region = tuple[slice, ...]
 
 _CALIBRATION_PLANES = 16  # so that a long series on disk is not loaded for two numbers
 _PIXEL_TOLERANCE = 0.01  # relative: files round a pixel's size
-_COPIED = ("scale", "rotate", "shear", "units", "axis_labels", "contrast_limits", "gamma", "rgb")
+_COPIED = (
+    *("scale", "rotate", "shear", "units", "axis_labels"),
+    *("contrast_limits", "gamma", "rgb", "blending", "opacity"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +39,7 @@ class Selection:
     def load(self) -> NDArray[Any]:
         """Return the counts [..., height, width], as a masked array if there is a mask."""
         check_size([len(range(n)[part]) for n, part in zip(self.data.shape, self.region, strict=True)])
-        counts = np.asanyarray(self.data[self.region])
+        counts = as_array(self.data[self.region], "counts")
         if self.mask is not None:
             spatial = self.region[:-1] if self.rgb else self.region
             missing = np.asarray(self.mask[spatial[-len(self.mask.shape) :]]) != 0
@@ -123,7 +128,23 @@ def select(layer: Any, mask_layer: Any, dims: Any, region: list[slice]) -> Selec
                 f"the mask {mask_layer.name} has shape {tuple(mask.shape)}, but {layer.name} has {shape}: "
                 "choose a mask with the same pixels"
             )
+        _check_place(mask_layer, layer)
+    kinds = [Label(str(name)).kind for name in layer.axis_labels]
+    warn_of_sides(kinds, image_axes(layer, dims), "if it is not space, show two other axes")
     return Selection(data, mask, tuple(region), image_axes(layer, dims), layer.rgb)
+
+
+def _check_place(mask_layer: Any, layer: Any) -> None:
+    """Refuse a mask that was moved or scaled off the image's pixels. One that was never placed will do."""
+    corners = np.array([np.zeros(layer.ndim), np.subtract(full_resolution(layer).shape[: layer.ndim], 1)])
+    for corner in corners:
+        own = corner[-mask_layer.ndim :]
+        world = mask_layer.data_to_world(own)
+        found = layer.world_to_data([*layer.data_to_world(corner)[: -len(own)], *world])[-len(own) :]
+        if not (np.allclose(world, own) or np.allclose(found, own, rtol=0, atol=0.5)):
+            raise ValueError(
+                f"the mask {mask_layer.name} does not lie over {layer.name}: give it the same scale and place"
+            )
 
 
 def check_psf(psf_layer: Any, layer: Any, dims: Any) -> None:

@@ -11,11 +11,12 @@ import numpy as np
 import pytest
 from astropy import units as u
 from astropy.io import fits
-from astropy.nddata import CCDData, NDData, StdDevUncertainty
+from astropy.nddata import CCDData, NDData, NDDataRef, StdDevUncertainty
+from astropy.utils.masked import Masked
 from astropy.wcs import WCS
 from numpy.testing import assert_allclose, assert_array_equal
 
-from spda_torch import denoise, denoise_labelled
+from spda_torch import DataWarning, denoise, denoise_labelled
 
 KERNELS = np.arange(125.0).reshape(5, 5, 5)  # [energy, y, x], whose shape cannot tell the axes apart
 
@@ -322,3 +323,110 @@ def test_a_real_joint_axis_and_psf_give_what_they_give_a_bare_array(cube):
     data = NDData(np.moveaxis(cube, -1, 0), wcs=sky("RA---TAN", "DEC--TAN", "ENERGY"))
     result = denoise_labelled(data, "fast", joint_axis="ENERGY", psf=psf)
     assert_allclose(result.data, denoise(data.data, "fast", joint_axis=0, psf=psf), rtol=1e-4)
+
+
+def as_data_array(values, axes):
+    """Each axis is a name, a start, a step and a unit."""
+    coordinates = {
+        name: (name, start + step * np.arange(length), {"units": unit})
+        for length, (name, start, step, unit) in zip(values.shape, axes, strict=True)
+    }
+    return pytest.importorskip("xarray").DataArray(values, coordinates, list(coordinates))
+
+
+def as_signal(values, axes):
+    described = [
+        {"name": name, "size": length, "offset": start, "scale": step, "units": unit}
+        for length, (name, start, step, unit) in zip(values.shape, axes, strict=True)
+    ]
+    signals = pytest.importorskip("hyperspy.api").signals
+    return (signals.Signal2D if values.ndim > 1 else signals.Signal1D)(values, axes=described)
+
+
+def as_nddata(values, axes):
+    wcs = WCS(naxis=values.ndim)
+    wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.cdelt, wcs.wcs.cunit = zip(*axes[::-1], strict=True)
+    wcs.wcs.crpix = [1] * values.ndim
+    return NDData(values, wcs=wcs)
+
+
+every_container = pytest.mark.parametrize("make", [as_data_array, as_signal, as_nddata])
+WORLD = 1.0 + np.arange(20 * 24).reshape(20, 24)
+
+
+def plane(top=0, left=0, step=0.5):
+    return [("y", top / 2, step, "mm"), ("x", left / 2, step, "mm")]
+
+
+@every_container
+@pytest.mark.parametrize("other", [("energy", 1, 1, "keV"), ("a", 0, 1, "s"), ("frame", 0, 1, "")])
+def test_energy_or_time_is_no_side_of_the_image_or_else_is_named(make, calls, other):
+    sides = [("row", 0, 1, ""), ("col", 0, 1, "")]
+    denoise_labelled(make(np.ones((6, 7, 8)), [*sides, other]))
+    assert calls[0]["counts"].shape == (8, 6, 7)
+    with pytest.warns(DataWarning, match="is smoothed as a side"):
+        denoise_labelled(make(np.ones((6, 8)), [sides[0], other]))
+
+
+@every_container
+def test_a_map_is_cropped_or_shifted_by_its_coordinates_and_any_other_grid_is_refused(make, calls):
+    field = WORLD[4:12, 6:14]
+    data = make(field, plane(4, 6))
+    denoise_labelled(data, exposure=make(WORLD, plane()))
+    assert_array_equal(calls[0]["exposure"], field)
+    with pytest.warns(DataWarning, match="shifted"):
+        denoise_labelled(data, exposure=make(WORLD[4:12, 9:17], plane(4, 9)))
+    assert_array_equal(calls[1]["exposure"], np.where(np.arange(8) < 3, np.nan, field))
+    for place in (plane(4, 6.5), plane(4, 60), plane(4, 6, 0.25)):
+        with pytest.raises(ValueError, match="different coordinates"):
+            denoise_labelled(data, exposure=make(field, place))
+
+
+@every_container
+def test_a_psf_is_checked_against_the_pixels_and_runs_their_way(make, calls):
+    data = make(WORLD, plane())
+    with pytest.warns(DataWarning, match="another pixel size"):
+        denoise_labelled(data, psf=make(KERNELS[0], plane(step=0.25)))
+    denoise_labelled(data, psf=make(KERNELS[0, ::-1, ::-1], plane(step=-0.5)))
+    assert_array_equal(calls[1]["psf"], KERNELS[0])
+
+
+@every_container
+def test_a_map_is_matched_by_its_labels_though_any_axis_would_fit(make, calls):
+    time, seconds = ("time", 0, 2, "s"), np.arange(1.0, 7)
+    data = make(np.ones((6, 6, 6)), [time, *plane()])
+    denoise_labelled(data, exposure=make(seconds, [time]), gain=make(WORLD[:6, :6].T, plane()[::-1]))
+    assert_array_equal(calls[0]["exposure"], seconds[:, None, None], strict=True)
+    assert_array_equal(calls[0]["gain"][0], WORLD[:6, :6])
+    with pytest.raises(ValueError, match="may lie along several axes"):
+        denoise_labelled(data, exposure=seconds)
+
+
+def test_unnamed_frame_times_follow_the_navigation_axis(hs, calls):
+    denoise_labelled(hs.signals.Signal2D(np.ones((6, 6, 6))), exposure=hs.signals.Signal1D(np.arange(1, 7)))
+    assert calls[0]["exposure"].shape == (6, 1, 1)
+
+
+def test_a_slice_of_the_sky_finds_its_part_of_a_map(calls):
+    whole = NDDataRef(WORLD, wcs=sky("RA---TAN", "DEC--TAN"))
+    denoise_labelled(whole[4:12, 6:14], exposure=whole, psf=NDData(KERNELS[0], wcs=whole.wcs))
+    assert_array_equal(calls[0]["exposure"], WORLD[4:12, 6:14])
+    assert_array_equal(calls[0]["psf"], KERNELS[0])
+
+
+@pytest.mark.parametrize(
+    "mark",
+    [
+        lambda values, hole: as_data_array(values, plane()).assign_attrs(_FillValue=900),
+        lambda values, hole: as_data_array(values, plane()).assign_attrs(missing_value=900).chunk(),
+        lambda values, hole: as_data_array(values, plane()).assign_attrs(valid_range=[0, 500]),
+        lambda values, hole: as_signal(np.ma.masked_array(values, hole), plane()),
+        lambda values, hole: NDData(values, meta={"BLANK": 900}),
+        lambda values, hole: NDData(Masked(values, hole)),
+        lambda values, hole: NDData(Masked(values * u.count, hole)),
+    ],
+)
+def test_each_librarys_mark_makes_a_pixel_missing(counts, hole, cheap, mark):
+    result = denoise_labelled(mark(np.where(hole, 900, counts).astype(int), hole), cheap)
+    assert_allclose(np.asarray(result.data), denoise(counts, cheap, mask=hole), rtol=1e-5)
+    assert not getattr(result, "attrs", None)

@@ -1,9 +1,11 @@
 """What holds for every format."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from spda_torch import _files as formats
 from spda_torch import _limits
@@ -109,3 +111,29 @@ def test_integers_are_rounded_with_a_warning_when_that_matters(folder):
     with pytest.warns(UserWarning, match="rounding to uint8"):
         formats.write(folder / "a.npy", Image(np.array([[0.4, 0.6], [1.4, 1.6]])), {}, "uint8")
     assert np.load("a.npy").tolist() == [[0, 1], [1, 2]]
+
+
+@pytest.mark.parametrize("name", ["a.img", "a", "a.001", "a.map", "a.tif"])
+@pytest.mark.parametrize("suffix", [*ONE_OF_EACH, ".csv"])
+def test_a_format_is_known_by_its_content(folder, counts, suffix, name):
+    formats.write(folder / f"b{suffix}", Image(counts), {}, "uint16")
+    path = (folder / f"b{suffix}").rename(name)
+    if suffix == ".csv" and formats.suffix_of(path):  # Text has no mark that could overrule a name.
+        with pytest.raises(FormatError, match="not what its extension says"):
+            formats.read(path)
+    else:
+        np.testing.assert_array_equal(formats.read(path).data, counts)
+
+
+def test_every_format_but_a_folder_has_a_mark():
+    marked = {formats.format_of(Path(f"a{suffix}")).name for suffix in formats.formats._MAGIC}
+    assert marked | {"ome_zarr"} == {kind.name for kind in formats.FORMATS}
+
+
+def test_unusual_names_serve_as_inputs_and_maps(spda, calls, counts):
+    Path("obs").mkdir()
+    for name in ("obs/broad.img", "obs/broad.expmap", "obs/broad.gain"):
+        fits.writeto(name, counts + 1)
+    assert spda("denoise", "obs", "--exposure", "obs/broad.expmap", "--gain", "obs/broad.gain").err == []
+    np.testing.assert_array_equal([calls[0].exposure, calls[0].gain], [counts + 1] * 2)
+    assert Path("obs/broad_denoised.fits").exists()

@@ -1,12 +1,15 @@
 """`denoise_labelled`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any, TypeVar
 
 import numpy as np
 
-from ..._detector.conversion import as_array, is_dask, is_instance
+from ..._detector.conversion import as_array, is_dask, is_instance, nan_where_masked
+from ..._labels.axes import image_places, warn_of_sides
+from ..._labels.grids import Grid, line_up
+from ..._labels.psf import line_up_psf
 from ..._tiling.device import Device
 from ..._tiling.solvers import Preset
 from ..api import denoise
@@ -40,13 +43,14 @@ def denoise_labelled(
     ----------
     data : xarray.DataArray, astropy.nddata.NDData or hyperspy.signals.BaseSignal
         It is never changed. The image is a DataArray's dimensions ``y`` and ``x``, the sky axes of a WCS, or
-        a signal's two signal axes; for spectra, it is their first two navigation axes. Without such labels it
-        is the last two axes, as for `denoise`. The mask of an NDData marks missing pixels.
+        a signal's two signal axes. Failing those, it is the last two axes that may be space, as in a file:
+        not energy, time or channels. Masks and fill values mark missing pixels.
     channel_axis, joint_axis : int or str, optional
         As for `denoise`, or by name: a dimension, a WCS axis such as ``"FREQ"``, or a HyperSpy axis.
         Numbers count the axes of the bare array, ``data.data``.
     psf, mask, exposure, gain, offset
-        As for `denoise`, or labelled as `data` is. A DataArray is matched to `data` by its dimensions' names.
+        As for `denoise`, or labelled as `data` is. Axes are then matched by their labels, and a map is
+        cropped or shifted where its coordinates differ from the data's by whole pixels.
     preset, dictionary, device, seed, progress
         As for `denoise`.
 
@@ -63,23 +67,26 @@ def denoise_labelled(
     >>> spda_torch.denoise_labelled(counts, "fast", channel_axis="band").dims
     ('y', 'x', 'band')
     """
-    container = _container(data)
-    counts = container.values()
-    axes = _axis_numbers(container, channel_axis=channel_axis, joint_axis=joint_axis)
-    maps = {"mask": mask, "exposure": exposure, "gain": gain, "offset": offset}
-    maps = {name: container.bare_map(value, name) for name, value in maps.items()}
+    if (container := _container(data)) is None:
+        raise _not_labelled(data)
+    counts, grid = container.values(), container.grid()
+    axes = _axis_numbers(grid, channel_axis=channel_axis, joint_axis=joint_axis)
+    taken, kinds = set(axes.values()), [label.kind for label in grid.labels]
+    image, is_marked = _image_axes(container, taken)
+    warn_of_sides(kinds, image, "name it as channel_axis or joint_axis, or rename it if it is space")
 
-    last_two = [axis for axis in range(counts.ndim) if axis not in axes.values()][-2:]
-    image = container.image_axes(set(axes.values())) or last_two
     order = list(range(counts.ndim))
-    if image != last_two:
+    if image != [axis for axis in order if axis not in taken][-2:]:
         order = [*(axis for axis in order if axis not in image), *image]
-        maps = {name: _transposed(value, order, name) for name, value in maps.items()}
+    maps = {"mask": mask, "exposure": exposure, "gain": gain, "offset": offset}
+    for name, value in maps.items():
+        maps[name] = _transposed(_bare_map(value, name, container, image), order, name)
     options: dict[str, Any] = {key: order.index(axis) for key, axis in axes.items()}
-    if not axes and counts.ndim > 2 and container.image_axes(set()):
+    if not axes and counts.ndim > 2 and is_marked:
         options["channel_axis"] = 0  # the labels say where the image is, however narrow it may be
+    joint = [axes["joint_axis"]] if "joint_axis" in axes else []
     if psf is not None:
-        options["psf"] = container.bare_psf(psf, image)
+        options["psf"] = _bare_psf(psf, "psf", grid, [*joint, *image])
     estimate = denoise(
         counts.transpose(order),
         preset,
@@ -94,24 +101,66 @@ def denoise_labelled(
     return container.relabel(estimate, exposure, deblurred=psf is not None)
 
 
-def _container(data: object) -> Container:
-    if is_data_array(data):
-        return DataArrayContainer(data)
-    if is_nddata(data):
-        return NDDataContainer(data)
-    if is_signal(data):
-        return SignalContainer(data)
+def _container(data: object) -> Container | None:
+    kinds = ((is_data_array, DataArrayContainer), (is_nddata, NDDataContainer), (is_signal, SignalContainer))
+    return next((container(data) for matches, container in kinds if matches(data)), None)
+
+
+def _not_labelled(data: object) -> TypeError:
     if is_instance(data, "xarray", "Dataset"):
-        raise TypeError("data is a whole Dataset: pass one of its variables, as in dataset['counts']")
-    raise TypeError(
+        return TypeError("data is a whole Dataset: pass one of its variables, as in dataset['counts']")
+    return TypeError(
         "data must be an xarray DataArray, an astropy NDData or CCDData, or a HyperSpy signal, not "
         f"{type(data).__name__}: pass bare arrays and tensors to denoise"
     )
 
 
-def _axis_numbers(container: Container, **given: int | str | None) -> dict[str, int]:
+def _image_axes(container: Container, taken: set[int]) -> tuple[list[int], bool]:
+    """Return the image's axes, and whether the labels tell them."""
+    grid = container.grid()
+    kinds = [label.kind for label in grid.labels]
+    if marked := container.image_axes(taken):
+        return list(marked), True
+    if set(kinds) <= {"Q"}:
+        return [axis for axis in range(len(kinds)) if axis not in taken][-2:], False
+    image = image_places(kinds, grid.shape, taken)
+    return image, len(kinds) - 1 not in image or kinds[-1] != "Q"
+
+
+def _bare_map(value: Any, name: str, container: Container, image: list[int]) -> Any:
+    """Return the argument `name` as an array or a number. One with labels gets all the axes of the data."""
+    guess, grid = container.places(value, name), container.grid()
+    if (side := _container(value)) is None:
+        if np.ndim(value) == 1 and len(grid.shape) > 2 and 1 < len(value) in grid.shape[:-1]:
+            raise ValueError(f"{name} is 1-D, and may lie along several axes: give it all {len(grid.shape)}")
+        return value.value if is_instance(value, "astropy.units", "Quantity") else value
+    values, own = side.values(), side.grid()
+    if not values.ndim or len(image) < 2:
+        return values
+    if guess is None:
+        if values.ndim != 2 and all(label.only_indices and not label.name for label in own.labels):
+            return _bare_map(values, name, container, image)
+        guess = image if values.ndim == 2 else list(range(len(grid.shape) - values.ndim, len(grid.shape)))
+    return line_up(values, own, grid, image, guess, name)
+
+
+def _bare_psf(psf: Any, name: str, grid: Grid, axes: list[int]) -> Any:
+    """`axes` holds the data's joint axis, if any, and then those of its image."""
+    if (side := _container(psf)) is None:
+        return psf
+    own, kernels = side.grid(), nan_where_masked(as_array(side.values(), name))
+    if min(kernels.ndim, len(axes)) < 2:
+        return kernels  # for `denoise` to refuse
+    names = [label.name or None for label in own.labels]
+    sides = [names.index(wanted) for axis in axes[-2:] if (wanted := grid.labels[axis].name) in names]
+    if len(set(sides)) < 2:
+        sides = [0, 1] if kernels.ndim == 2 else _image_axes(side, set())[0]
+    return line_up_psf(kernels, own, sides, grid, axes, name)
+
+
+def _axis_numbers(grid: Grid, **given: int | str | None) -> dict[str, int]:
     """Return the number of each axis that was `given`, by the name of its argument."""
-    names = container.names()
+    names = [label.name for label in grid.labels]
     axes = {key: _axis_number(axis, names, key) for key, axis in given.items() if axis is not None}
     if len(set(axes.values())) < len(axes):
         raise ValueError(
@@ -120,7 +169,7 @@ def _axis_numbers(container: Container, **given: int | str | None) -> dict[str, 
     return axes
 
 
-def _axis_number(axis: Any, names: Sequence[Hashable | None], argument: str) -> int:
+def _axis_number(axis: Any, names: Sequence[str], argument: str) -> int:
     """Find an axis by its number, its name or, failing that, its name in another case."""
     if isinstance(axis, Integral) and not isinstance(axis, bool):
         if not -len(names) <= int(axis) < len(names):
@@ -130,8 +179,7 @@ def _axis_number(axis: Any, names: Sequence[Hashable | None], argument: str) -> 
         raise TypeError(f"{argument} must be the name or number of one axis, not {axis!r}")
     found = [number for number, name in enumerate(names) if name == axis]
     if not found:
-        lowered = [name.lower() if isinstance(name, str) else None for name in names]
-        found = [number for number, name in enumerate(lowered) if name == axis.lower()]
+        found = [number for number, name in enumerate(names) if name.lower() == axis.lower()]
     if len(found) != 1:
         raise ValueError(
             f"{argument} is {axis!r}, which names {'several' if found else 'none'} of the axes "
@@ -145,7 +193,7 @@ def _transposed(value: Any, order: list[int], name: str) -> Any:
 
     A map with one axis is refused, as that could be the last axis either of the data or of the image.
     """
-    if np.ndim(value) == 2 or np.shape(value) in ((), (1,)):
+    if order == sorted(order) or np.ndim(value) == 2 or np.shape(value) in ((), (1,)):
         return value
     if np.ndim(value) != len(order):
         raise ValueError(f"{name} is {np.ndim(value)}-D: give it the image's two axes, or all {len(order)}")

@@ -1,8 +1,21 @@
 """What `denoise_labelled` needs to know of each kind of labelled array."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
+
+from ..._detector.conversion import dask_array, is_dask
+from ..._labels.grids import Grid
+
+
+def masked(values: Any, missing: Any) -> Any:
+    """Return NumPy or Dask `values`, masked where `missing` is not zero, unless that is None."""
+    if missing is None:
+        return values
+    arrays = dask_array() if is_dask(values) else np
+    return arrays.ma.masked_array(values, arrays.broadcast_to(missing != 0, values.shape))
 
 
 class Container(ABC):
@@ -16,23 +29,19 @@ class Container(ABC):
         """Return the bare NumPy or Dask array, masked where the container says that pixels are missing."""
 
     @abstractmethod
-    def names(self) -> Sequence[Hashable | None]:
-        """Return the name of each axis, or None for one that has none."""
+    def grid(self) -> Grid:
+        """Return the name and coordinates of each axis."""
 
     @abstractmethod
-    def image_axes(self, taken: set[int]) -> list[int] | None:
-        """Return the two axes that the labels mark as the image, or None if they do not say.
+    def image_axes(self, taken: set[int]) -> Sequence[int] | None:
+        """Return the two axes that the library itself marks as the image, or None to go by their kinds.
 
         `taken` holds the axes that the caller has named as something else.
         """
 
     @abstractmethod
-    def bare_map(self, value: Any, name: str) -> Any:
-        """Return the argument `name` (mask, exposure, gain or offset) as `denoise` takes it for `values`."""
-
-    @abstractmethod
-    def bare_psf(self, psf: Any, image_axes: Sequence[int]) -> Any:
-        """Return the PSF as `denoise` takes it, with the axes that its labels mark as the image last."""
+    def places(self, value: Any, name: str) -> list[int] | None:
+        """Check the map `name`, and return the axis for each of its own if the library has a rule for it."""
 
     @abstractmethod
     def relabel(self, estimate: Any, exposure: Any, deblurred: bool) -> Any:

@@ -8,8 +8,8 @@ import numpy as np
 from spda_torch import _files as formats
 from spda_torch._cli import inputs, messages, paths
 from spda_torch._files import Image
-from spda_torch._files.axes import unit_size
 from spda_torch._files.reader import Candidate, choose
+from spda_torch._labels.axes import unit_size
 
 _MOST_CHANNELS = 8  # Named on one line.
 _FAR_FROM_ZERO = 50  # Counts: a faint image has darker pixels, and a camera's offset is often near 100.

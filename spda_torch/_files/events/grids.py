@@ -6,13 +6,15 @@ on a plane, and a grid is a shift and a scaling of that plane.
 """
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units
 from astropy.wcs import WCS
 
+from spda_torch import _limits
 from spda_torch._files.errors import FormatError
 from spda_torch._files.events.binning import Amount
 from spda_torch._files.events.columns import SKY_AXES, is_angle, keyword
@@ -23,6 +25,8 @@ _PROJECTION = "ZEA"
 _WHOLE_SKY = math.degrees(2)  # The radius of the sphere in that projection.
 # A suggested pixel size gives at least this mean count, and at most this side, which takes minutes.
 _USEFUL_MEAN, _USEFUL_SIDE = 0.02, 1024
+_SCALING = ("CTYP", "CRPX", "CRVL", "CDLT", "CUNI")
+_MOST_STRAYS = 0.05  # The share of the events that may lie far from all the others.
 
 Cards = dict[str, Any]
 
@@ -51,12 +55,28 @@ class Plane:
     def unit(self) -> str:
         return "degrees" if self.projected_here else "sky pixels"
 
-    def extent(self) -> str:
+    def box(self) -> tuple[float, float, float, float]:
+        """The centre, width and height of the events, as `--region` takes them."""
         width, height = np.ptp(self.x), np.ptp(self.y)
-        centre = (self.x.min() + width / 2, self.y.min() + height / 2)
+        x, y = self.x.min() + width / 2, self.y.min() + height / 2
         if self.projected_here:
-            centre = WCS(self.wcs).wcs_pix2world([centre], 1)[0]
-        return f"span {width:.4g} by {height:.4g} {self.unit} around {centre[0]:.6g},{centre[1]:.6g}"
+            x, y = WCS(self.wcs).wcs_pix2world([(x, y)], 1)[0]
+        return x, y, width, height
+
+    def extent(self) -> str:
+        x, y, width, height = self.box()
+        return f"span {width:.4g} by {height:.4g} {self.unit} around {x:.6g},{y:.6g}"
+
+    def without_strays(self) -> "Plane":
+        """The events of the field itself, without a few that lie further from it than it is wide."""
+        near = np.ones(len(self.x), bool)
+        for values in (self.x, self.y):
+            low, high = np.quantile(values, [_MOST_STRAYS, 1 - _MOST_STRAYS])
+            near &= np.abs(values - (low + high) / 2) <= 1.5 * (high - low)
+        field = replace(self, x=self.x[near], y=self.y[near])
+        # The thin rim of a field is no stray, and neither is a well-filled sky around a bright source.
+        are_strays = near.mean() >= 1 - _MOST_STRAYS and 0 < 2 * max(field.box()[2:]) < max(self.box()[2:])
+        return field if are_strays and min(field.box()[2:]) else self
 
     def suggested_size(self) -> float:
         """A round pixel size at which the image is neither too large nor too empty."""
@@ -74,6 +94,9 @@ class Plane:
                 f"its positions are whole numbers, so pixels of {size:g} would get uneven shares of them: "
                 "give --bin a whole number"
             )
+        sides = [self._length(side) for side in region[2:]] or self.box()[2:]
+        if max(sides) > size * _limits.MAX_ELEMENTS:  # Before any arithmetic on it overflows.
+            raise too_large(f"{max(sides):.3g} {self.unit} in pixels of {size:g}")
         starts, lengths = self._over_region(size, region) if region else self._over_events(size)
         if min(lengths) < 2:
             raise FormatError(
@@ -142,7 +165,7 @@ class Plane:
         """The WCS of an image on `grid`. In FITS the first pixel runs from 0.5 to 1.5."""
         cards = dict(self.wcs)
         for key in cards:
-            if key.startswith("CD"):  # CDELT, or the CD matrix.
+            if key.startswith("CDELT"):
                 cards[key] *= grid.size
         for axis, start in ((1, grid.left), (2, grid.bottom)):
             if self.wcs:
@@ -153,6 +176,12 @@ class Plane:
                 cards |= {f"{key}{axis}P": value for key, value in physical.items()}
                 cards["WCSNAMEP"] = "PHYSICAL"
         return cards
+
+
+def too_large(size: str) -> FormatError:
+    return FormatError(
+        f"would make an image of {size}, past the limit: pass a larger --bin, a --region or fewer bands"
+    )
 
 
 def _degrees(amount: Amount) -> float:
@@ -179,24 +208,24 @@ def _first_edge(lower_limit: Any, whole_numbers: bool) -> float:
 
 def _column_wcs(hdu: Any, names: tuple[str, ...]) -> Cards:
     """The table's keywords for two columns, as those of an image."""
-    header, cards = hdu.header, {}
-    numbers = dict(enumerate((hdu.columns.names.index(name) + 1 for name in names), 1))
-    for axis, number in numbers.items():
-        pairs = {"CTYPE": "CTYP", "CRPIX": "CRPX", "CRVAL": "CRVL", "CDELT": "CDLT", "CUNIT": "CUNI"}
-        for key, short in pairs.items():
-            # XMM-Newton repeats the sky columns' keywords under REFX and REFY, which outlive filtering.
-            spare = header.get(f"REF{names[axis - 1].upper()}{short}")
-            if (value := header.get(f"T{short}{number}", spare)) is not None:
-                cards[f"{key}{axis}"] = value
-        for other, column in numbers.items():
-            for key, short in (("PC", "TPC"), ("PC", "TP"), ("CD", "TCD"), ("CD", "TC")):
-                if (value := header.get(f"{short}{number}_{column}")) is not None:
-                    cards[f"{key}{axis}_{other}"] = value
-    if rotation := header.get(f"TCROT{numbers[2]}"):
-        cards["CROTA2"] = rotation
-    scaled = any(key.startswith("CD") for key in cards)
-    needed = {f"{key}{axis}" for key in ("CTYPE", "CRPIX", "CRVAL") for axis in numbers}
-    return cards | _frame(header) if scaled and needed <= cards.keys() else {}
+    numbers = [hdu.columns.names.index(name) + 1 for name in names]
+    pairs = list(zip(names, numbers, strict=True))
+    # XMM-Newton repeats the sky columns' keywords under REFX and REFY, which outlive filtering.
+    spare = {f"T{key}{number}": f"REF{name.upper()}{key}" for key in _SCALING for name, number in pairs}
+    given = {key: hdu.header[other] for key, other in spare.items() if other in hdu.header}
+    given |= {key: hdu.header[key] for key in hdu.header if key.startswith(("TC", "TP"))}
+    if not all(f"T{key}{number}" in given for key in ("CTYP", "CRPX", "CRVL") for number in numbers):
+        return {}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Astropy reports each thing that it mends.
+        wcs = WCS(given, keysel=["pixel"], colsel=numbers)
+    sky = (wcs if numbers[0] < numbers[1] else wcs.swapaxes(0, 1)).wcs  # It sorts the columns.
+    along = {"CTYPE": sky.ctype, "CUNIT": map(str, sky.cunit), "CRPIX": sky.crpix, "CRVAL": sky.crval}
+    along |= {"CDELT": sky.get_cdelt()}
+    if not np.array_equal(matrix := sky.get_pc(), np.eye(2)):
+        along |= {"PC1_": matrix[0], "PC2_": matrix[1]}
+    cards = {f"{key}{axis}": value for key, pair in along.items() for axis, value in enumerate(pair, 1)}
+    return cards | _frame(hdu.header)
 
 
 def _frame(header: Any) -> Cards:

@@ -1,16 +1,17 @@
 """Making an image, or a cube of energy bands, of an X-ray or gamma-ray event list."""
 
+import math
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spda_torch._files.errors import FormatError, NeedsBinning, check_header
-from spda_torch._files.events import bands as event_bands
-from spda_torch._files.events import columns as event_columns
-from spda_torch._files.events import grids as event_grids
-from spda_torch._files.events.binning import Binning
+from spda_torch import _limits
+from spda_torch._detector.warning import warn
+from spda_torch._files.errors import FormatError, NeedsBinning
+from spda_torch._files.events import columns, grids
+from spda_torch._files.events.bands import sort_into_bands
+from spda_torch._files.events.binning import Amount, Binning
 
 FROM_PRIMARY = ("TELESCOP", "INSTRUME", "OBJECT", "OBS_ID", "DATE-OBS", "DATE-END", "RADESYS", "EQUINOX")
 """What an image takes from the primary header, if the event list's own lacks it."""
@@ -34,25 +35,27 @@ class Binned(NamedTuple):
 
 def make_image(hdu: Any, binning: Binning | None) -> Binned:
     """Count the events of `hdu` in pixels. Without a `binning`, raise `NeedsBinning` with a suggestion."""
-    names = event_columns.sky_names(hdu, binning.columns if binning else ())
-    first, second = (event_columns.read(hdu, name) for name in names)
+    names = columns.sky_names(hdu, binning.columns if binning else ())
+    first, second = (columns.read(hdu, name) for name in names)
     placed = np.isfinite(first) & np.isfinite(second)
     if not placed.any():
         raise FormatError(f"is an event list with no event that has a position in {' and '.join(names)}")
-    plane = event_grids.plane_of(hdu, names, first[placed], second[placed], binning.region if binning else ())
+    plane = grids.plane_of(hdu, names, first[placed], second[placed], binning.region if binning else ())
     if binning is None:
         raise NeedsBinning(_advice(hdu, names, plane))
     if not placed.all():
-        warnings.warn(f"{(~placed).sum():,} events have no valid position: left out", stacklevel=2)
+        warn(f"{(~placed).sum():,} events have no valid position: left out")
 
     grid = plane.grid(binning.size, binning.region)
+    _check_size(binning.bands if isinstance(binning.bands, int) else 1, grid.shape)
     header, tables = _image_header(hdu, plane.cards(grid)), []
     if binning.energy or binning.bands:
-        bands = event_bands.sort(hdu, placed, binning)
+        bands = sort_into_bands(hdu, placed, binning)
+        _check_size(len(bands.edges) - 1, grid.shape)
         counts = _count([bands.indices, *plane.indices(grid)], (len(bands.edges) - 1, *grid.shape))
         header.update(E_MIN=bands.edges[0], E_MAX=bands.edges[-1], EUNIT=bands.unit)
         if binning.bands:
-            header.update(bands.cards(binning))
+            header.update(bands.cards())
             tables.append(bands.table())
         else:  # A range of energy is one band, and no cube.
             counts = counts[0]
@@ -63,7 +66,7 @@ def make_image(hdu: Any, binning: Binning | None) -> Binned:
     return Binned(counts, plane.off_sky(grid), header, tables)
 
 
-def _image_header(hdu: Any, wcs: event_grids.Cards) -> Any:
+def _image_header(hdu: Any, wcs: grids.Cards) -> Any:
     header = hdu.header.copy(strip=True)
     for key in set(filter(_NOT_FOR_AN_IMAGE.fullmatch, header)):
         header.remove(key, remove_all=True)
@@ -71,13 +74,12 @@ def _image_header(hdu: Any, wcs: event_grids.Cards) -> Any:
     return header
 
 
+def _check_size(bands: int, shape: tuple[int, int]) -> None:
+    if bands * math.prod(shape) > _limits.MAX_ELEMENTS:
+        raise grids.too_large(f"shape {(bands, *shape) if bands > 1 else shape}")
+
+
 def _count(indices: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
-    try:
-        check_header(shape)
-    except FormatError:
-        raise FormatError(
-            f"would make an image of shape {shape}, past the limit: pass a larger --bin, or a --region"
-        ) from None
     within = [(index >= 0) & (index < length) for index, length in zip(indices, shape, strict=True)]
     inside = np.all(within, axis=0)
     counts = np.zeros(shape, np.int32)
@@ -85,19 +87,22 @@ def _count(indices: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
     return counts
 
 
-def _extent(hdu: Any, names: tuple[str, ...], plane: event_grids.Plane) -> str:
+def _extent(hdu: Any, names: tuple[str, ...], plane: grids.Plane) -> str:
     extent = f"its {len(plane.x):,} events, in {' and '.join(names)}, {plane.extent()}"
-    name = event_columns.energy_name(hdu)
-    if name is None or not np.isfinite(energies := event_columns.read(hdu, name)).any():
+    name = columns.energy_name(hdu)
+    if name is None or not np.isfinite(energies := columns.read(hdu, name)).any():
         return extent
     low, high, unit = np.nanmin(energies), np.nanmax(energies), hdu.columns[name].unit or ""
     return f"{extent}, with {name} from {low:.6g} to {high:.6g} {unit}".rstrip()
 
 
-def _advice(hdu: Any, names: tuple[str, ...], plane: event_grids.Plane) -> str:
-    size = plane.suggested_size()
-    rows, columns = plane.grid(size, ()).shape
+def _advice(hdu: Any, names: tuple[str, ...], plane: grids.Plane) -> str:
+    field, flags = plane.without_strays(), ""
+    size, region = field.suggested_size(), [float(f"{value:.6g}") for value in field.box()]
+    if strays := len(plane.x) - len(field.x):
+        flags = f" --region={','.join(f'{value:g}' for value in region)}, which leaves out {strays:,} strays"
+    height, width = field.grid(size, tuple(map(Amount, region)) if strays else ()).shape
     return (
-        f"is an event list, which needs a pixel size: try --bin {size:g} ({plane.unit}), for an image of "
-        f"{rows}x{columns}; {_extent(hdu, names, plane)}"
+        f"is an event list, which needs a pixel size: try --bin {size:g}{flags or f' ({plane.unit})'}, "
+        f"for an image of {height}x{width}; {_extent(hdu, names, plane)}"
     )

@@ -33,7 +33,12 @@ def text(value: Any) -> str:
     """An attribute as text, whether it is stored as bytes, as a string or as an array of one."""
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
-    return value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)
+    if not isinstance(value, bytes):
+        return str(value)
+    try:
+        return value.decode("utf-8")
+    except UnicodeDecodeError:  # As old software writes a micro sign.
+        return value.decode("latin-1")
 
 
 @contextmanager

@@ -3,7 +3,6 @@
 import json
 import posixpath
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
@@ -11,27 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._files.axes import Label, unit_size
 from spda_torch._files.errors import FormatError
-from spda_torch._files.hdf5 import access as hdf5_file
-from spda_torch._files.hdf5 import layout as hdf5_layout
-from spda_torch._files.hdf5 import nexus
+from spda_torch._files.hdf5 import access, layout, nexus
 from spda_torch._files.hdf5.access import Tree, h5py, text
 from spda_torch._files.image import Image
 from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank, is_image, rank_by_shape
 from spda_torch._files.record import RECORD_KEY, Record, record_text
+from spda_torch._labels.axes import Label, signal_label, unit_size
+from spda_torch._labels.missing import marked_missing, sentinel, unapplied_scaling
 
 # Fiji and ilastik keep the pixel size here, slowest axis first.
 _SPACING = "element_size_um"
 _CHANNELS = "channel_names"
-# NeXus's and netCDF's attributes that turn stored values into physical ones, and the values that do nothing.
-_SCALING = {"scaling_factor": 1, "scale_factor": 1, "add_offset": 0}
+_SIGNAL = ("signal_type", "beam_energy")
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
-    with hdf5_file.opened(path) as file:
-        yield _candidates(hdf5_file.walk(file))
+    with access.opened(path) as file:
+        yield _candidates(access.walk(file))
 
 
 def _candidates(tree: Tree) -> list[Candidate]:
@@ -78,29 +74,30 @@ def _refuse_link(path: str, reason: str) -> Image:
 
 def _load(tree: Tree, path: str, is_signal: bool) -> Image:
     dataset, group = tree.datasets[path], tree.groups[posixpath.dirname(path)]
-    hdf5_file.check_readable(dataset)
-    image = _with_axes(dataset[()], group, dataset)
-    absent = [hdf5_file.unmapped(dataset)]
-    if np.size(fill := dataset.attrs.get("_FillValue", ())) == 1:
-        absent.append(image.data == np.ravel(fill)[0])
+    access.check_readable(dataset)
     detector = nexus.detector_of(tree, dataset, is_signal)
-    if detector is not None:
-        absent.append(nexus.rejected_pixels(detector, dataset))
-        if image.letters.endswith("YX"):
-            image = replace(image, spacing=nexus.pixel_size(detector) | image.spacing)
+    steps = {} if detector is None else nexus.spacing(detector)
+    image = _with_axes(dataset[()], group, dataset, is_movie="T" in steps)
+    if image.letters.endswith("YX"):
+        image = replace(image, spacing={k: v for k, v in steps.items() if k in image.letters} | image.spacing)
+    absent = [
+        access.unmapped(dataset),
+        marked_missing(image.data, dataset.attrs, sentinel(dataset.fillvalue, dataset.dtype)),
+        *nexus.rejected_pixels(group, detector, dataset, posixpath.basename(path)),
+    ]
     masks = [mask for mask in absent if mask is not None]
-    scaled = [key for key, neutral in _SCALING.items() if np.any(dataset.attrs.get(key, neutral) != neutral)]
     return replace(
         image,
         missing=reduce(np.logical_or, masks) if masks else None,
         channels=tuple(map(text, np.ravel(dataset.attrs.get(_CHANNELS, [])))),
-        native={"hdf5": hdf5_layout.read(tree, path)},
-        only_native=tuple(f"the attribute {key}, which was not applied" for key in scaled),
+        signal={key: dataset.attrs[key] for key in _SIGNAL if key in dataset.attrs},
+        native={"hdf5": layout.read(tree, path)},
+        only_native=unapplied_scaling(dataset.attrs),
     )
 
 
-def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
-    scales = [attached[0] if attached else None for attached in hdf5_layout.scales_of(dataset)]
+def _with_axes(data: np.ndarray, group: Any, dataset: Any, is_movie: bool) -> Image:
+    scales = [attached[0] if attached else None for attached in layout.scales_of(dataset)]
     labels = _labels(group, dataset, scales)
     kinds, image_axes = [label.kind for label in labels], None
     meaning = nexus.interpretation(group, dataset)
@@ -108,6 +105,8 @@ def _with_axes(data: np.ndarray, group: Any, dataset: Any) -> Image:
         image_axes = (data.ndim - 2, data.ndim - 1)
     elif meaning in ("spectrum", "rgb-image", "rgba-image") and kinds[-1] == "Q":
         kinds[-1] = "E" if meaning == "spectrum" else "S"
+    if is_movie and data.ndim == 3 and kinds[0] == "Q" and set(kinds[1:]) <= set("YXQ"):
+        kinds[0] = "T"
     image = Image.labelled(data, labels, kinds, image_axes)
     return replace(image, spacing=image.spacing | _scalar_steps(image, scales) | _element_size(dataset))
 
@@ -118,7 +117,11 @@ def _labels(group: Any, dataset: Any, scales: list[Any]) -> list[Label]:
     labels = []
     for axis, (dim, scale) in enumerate(zip(dataset.dims, scales, strict=True)):
         name = text(dim.label) or tags.get(axis) or ("" if scale is None else _name_of_scale(scale))
-        labels.append(from_nexus.get(axis) or nexus.coordinates(name, scale, dataset.shape[axis]))
+        label = from_nexus.get(axis) or nexus.coordinates(name, scale, dataset.shape[axis])
+        if isinstance(described := group.get(f"axis-{axis}"), h5py.Group):  # HyperSpy's, under another name.
+            label = signal_label(dict(described.attrs), dataset.shape[axis])
+        # The name of a dataset cannot hold every character that a label can.
+        labels.append(replace(label, name=name) if name and RECORD_KEY in dataset.attrs else label)
     return labels
 
 
@@ -156,7 +159,9 @@ def _name_of_scale(scale: Any) -> str:
 def write(path: Path, image: Image, record: Record) -> None:
     with h5py.File(path, "w") as file:
         if "hdf5" in image.native:
-            dataset = hdf5_layout.write(file, image.native["hdf5"], image.data)
+            dataset = layout.write(file, image.native["hdf5"], image.data)
+            if image.letters[0] == "T" and image.labels[0].values is None and "T" in image.spacing:
+                _attach(dataset, 0, image.label(0), "frame_times")  # They were the detector's.
         else:
             dataset = _write_afresh(file, image)
         # Even in the source's layout, since a detector that gave the pixel size is not copied.
@@ -171,21 +176,25 @@ def _write_afresh(file: Any, image: Image) -> Any:
     names: list[str] = []
     for axis, dim in enumerate(dataset.dims):
         label = image.label(axis) if image.axes or image.spacing or image.labels else Label()
-        name = label.name.replace("/", "_").strip(". ")
-        dim.label = name
+        dim.label, name = label.name, label.name.replace("/", "_").strip(". ")
         if not name:
             name = "." if label.values is None else f"axis_{axis}"  # NeXus marks an unnamed axis with a dot.
         elif name in (*names, "denoised"):
             name = f"{name}_{axis}"
         names.append(name)
         if label.values is not None:
-            scale = file.create_dataset(name, data=label.values)
-            scale.attrs["units"] = label.unit
-            scale.make_scale(name)
-            dim.attach_scale(scale)
+            _attach(dataset, axis, label, name)
     file.attrs.update(NX_class="NXdata", signal="denoised", axes=names)
     if image.axes.endswith("YX"):
         dataset.attrs["interpretation"] = "image"
     if image.channels:
         dataset.attrs[_CHANNELS] = image.channels
+    dataset.attrs.update(image.signal)
     return dataset
+
+
+def _attach(dataset: Any, axis: int, label: Label, name: str) -> None:
+    scale = dataset.parent.create_dataset(name, data=label.values)
+    scale.attrs["units"] = label.unit
+    scale.make_scale(name)
+    dataset.dims[axis].attach_scale(scale)

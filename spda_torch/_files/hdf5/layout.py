@@ -1,18 +1,19 @@
 """Putting a result where its image was in an HDF5 file, among the same attributes, axes and scales."""
 
 import posixpath
-import warnings
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
 from spda_torch._files.hdf5.access import Tree, h5py, text
 from spda_torch._files.reader import is_companion
+from spda_torch._labels.missing import MARKS
 
 # The bookkeeping of dimension scales, which h5py rebuilds, and what was true only of the old values.
-_STALE = ("DIMENSION_LIST", "REFERENCE_LIST", "IMAGE_MINMAXRANGE", "_FillValue")
+_STALE = ("DIMENSION_LIST", "REFERENCE_LIST", "IMAGE_MINMAXRANGE", *MARKS)
 # What h5py raises for a type or a scale that HDF5 cannot handle.
 _REFUSALS = (OSError, RuntimeError, TypeError, ValueError, KeyError)
 
@@ -33,7 +34,7 @@ def scales_of(dataset: Any) -> list[list[Any]]:
     try:
         return [list(dim.values()) for dim in dataset.dims]
     except _REFUSALS:
-        warnings.warn("its dimension scales cannot be read: left out", stacklevel=2)
+        warn("its dimension scales cannot be read: left out")
         return [[] for _ in dataset.shape]
 
 
@@ -45,7 +46,7 @@ def _attributes(node: Any) -> dict[str, Any]:
             if key not in _STALE and h5py.check_ref_dtype(node.attrs.get_id(key).dtype) is None:
                 kept[key] = node.attrs[key]
         except _REFUSALS:
-            warnings.warn(f"the attribute {text(key)} cannot be read: left out", stacklevel=2)
+            warn(f"the attribute {text(key)} cannot be read: left out")
     return kept
 
 
@@ -65,12 +66,14 @@ def read(tree: Tree, path: str) -> Layout:
     for key, node in (beside | {key: node for _, key, node in scales}).items():
         if key == path or node.shape is None:
             continue
-        wanted = is_companion(node.shape) or (key in indexed and node.size <= dataset.size)
+        wanted = is_companion(node.shape, node.dtype.itemsize) or (
+            key in indexed and node.size <= dataset.size
+        )
         try:
             if wanted and h5py.check_ref_dtype(node.dtype) is None:
                 companions[key], nodes[key] = (node[()], node.dtype), node
         except _REFUSALS:
-            warnings.warn(f"{key} cannot be read: left out", stacklevel=2)
+            warn(f"{key} cannot be read: left out")
     for parent in PurePosixPath("/", path).parents:
         nodes[str(parent)] = tree.groups[str(parent).lstrip("/")]
     attributes = {key: _attributes(node) for key, node in nodes.items()}
@@ -90,7 +93,7 @@ def write(file: Any, layout: Layout, data: np.ndarray) -> Any:
         try:
             dataset.dims[axis].attach_scale(file[name])
         except _REFUSALS:
-            warnings.warn(f"{name} is copied, but cannot be attached as a dimension scale", stacklevel=2)
+            warn(f"{name} is copied, but cannot be attached as a dimension scale")
     for name, attributes in layout.attributes.items():
         node = file[name]
         for key, value in attributes.items():
@@ -98,11 +101,11 @@ def write(file: Any, layout: Layout, data: np.ndarray) -> Any:
                 if key not in node.attrs and not _names_what_is_gone(node, key, value):
                     node.attrs[key] = value
             except _REFUSALS:
-                warnings.warn(f"the attribute {text(key)} cannot be copied: left out", stacklevel=2)
+                warn(f"the attribute {text(key)} cannot be copied: left out")
     return dataset
 
 
 def _names_what_is_gone(node: Any, key: str, value: Any) -> bool:
     """NeXus readers fail on a group whose `signal` or `default` is not there."""
-    pointing = isinstance(node, h5py.Group) and key in ("signal", "default", "auxiliary_signals")
+    pointing = isinstance(node, h5py.Group) and key in ("signal", "default", "auxiliary_signals", "mask")
     return pointing and any(text(name) not in node for name in np.ravel(value))

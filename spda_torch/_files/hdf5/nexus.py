@@ -1,15 +1,19 @@
 """What NeXus attributes say about an HDF5 file: which dataset is the signal, its axes, and its detector."""
 
+import math
 import posixpath
 import re
 from typing import Any
 
 import numpy as np
 
-from spda_torch._files.axes import Label, unit_size
+from spda_torch._detector.warning import warn
 from spda_torch._files.hdf5.access import Tree, h5py, text
+from spda_torch._labels.axes import Label, unit_size
 
 _REJECTED = 0xFFFF  # The bits of a pixel_mask that mark a pixel as unusable; the others only describe it.
+_STEPS = ("x_pixel_size", "y_pixel_size", "frame_time")
+_PIXEL_MASK = re.compile(r"pixel_mask(_\d+)?")
 _EIGER_BLOCK = re.compile(r"data_\d{6}")
 
 
@@ -64,23 +68,35 @@ def _axis_names(group: Any, dataset: Any) -> dict[int, str]:
     listed = dataset.attrs.get("axes")
     if listed is None and dataset.shape == getattr(group.get(text(group.attrs.get("signal"))), "shape", None):
         listed = group.attrs.get("axes")
-    if listed is None:  # The oldest way: each axis has its own number, from 1.
-        numbers = {text(key): text(node.attrs.get("axis")) for key, node in group.items() if node is not None}
-        fitting = {key: int(number) - 1 for key, number in numbers.items() if number.isdecimal()}
-        return {
-            axis: key
-            for key, axis in fitting.items()
-            if axis < dataset.ndim and getattr(group[key], "shape", ()) == (dataset.shape[axis],)
-        }
-    names = [name.strip("[]'\" ") for item in np.ravel(listed) for name in re.split("[:,]", text(item))]
+    if listed is None:
+        return _numbered_axes(group, dataset)
+    names = [text(item) for item in np.ravel(listed)]
+    if len(names) == 1:  # Older files have them all in one text.
+        names = [name.strip("[]'\" ") for name in re.split("[:,]", names[0])]
     places = {}
     for place, name in enumerate(names):
         indices = np.ravel(group.attrs.get(f"{name}_indices", []))
-        if len(names) != dataset.ndim and len(indices) == 1 and text(indices[0]).isdecimal():
+        if len(indices) == 1 and text(indices[0]).isdecimal() and len(names) != dataset.ndim:
             place = int(text(indices[0]))
         if name not in ("", ".") and place < dataset.ndim:
             places[place] = name
     return places
+
+
+def _numbered_axes(group: Any, dataset: Any) -> dict[int, str]:
+    """The oldest way. The standard numbers axes from the fastest, but many programs do from the slowest."""
+    vectors = [(text(key), node) for key, node in group.items() if getattr(node, "ndim", 0) == 1]
+    standard: dict[int, str] = {}
+    reverse: dict[int, str] = {}
+    for key, node in sorted(vectors, key=lambda item: text(item[1].attrs.get("primary")) == "1"):
+        number = text(node.attrs.get("axis"))
+        if number.isdecimal() and 1 <= int(number) <= dataset.ndim:
+            for places, axis in ((standard, dataset.ndim - int(number)), (reverse, int(number) - 1)):
+                if len(node) - dataset.shape[axis] in (0, 1):
+                    places[axis] = key
+    if len(standard) == len(reverse) and standard != reverse and dataset.ndim > 2:
+        warn("its axes' numbers are taken to count from the last axis, as NeXus says: check with spda info")
+    return max(standard, reverse, key=len)
 
 
 def labels(group: Any, dataset: Any) -> dict[int, Label]:
@@ -101,23 +117,34 @@ def detector_of(tree: Tree, dataset: Any, is_signal: bool) -> Any:
     detectors = [group for group in tree.groups.values() if _class(group) == "NXdetector"]
     owners = [group for group in detectors if group.get("data") == dataset]
     if not owners and is_signal:
-        owners = [group for group in detectors if _pixel_mask(group, dataset) is not None]
+        owners = [group for group in detectors if _pixel_masks(group, dataset)]
     return owners[0] if len(owners) == 1 else None
 
 
-def _pixel_mask(detector: Any, dataset: Any) -> Any:
-    masks = (detector.get(name) for name in ("pixel_mask", "detectorSpecific/pixel_mask"))
-    return next((mask for mask in masks if getattr(mask, "shape", None) == dataset.shape[-2:]), None)
+def _fits(mask: Any, dataset: Any) -> bool:
+    """Whether `mask` has one plane for all frames, or one for each, in a list or laid out as they are."""
+    *frames, rows, columns = dataset.shape
+    shapes = [(*planes, rows, columns) for planes in ((), (1,), frames, (math.prod(frames),))]
+    return getattr(mask, "shape", None) in shapes
 
 
-def rejected_pixels(detector: Any, dataset: Any) -> np.ndarray | None:
-    """The detector's gaps, and its dead and hot pixels."""
-    mask = _pixel_mask(detector, dataset)
-    return None if mask is None else mask[()].astype(np.int64) & _REJECTED != 0
+def _pixel_masks(detector: Any, dataset: Any) -> list[Any]:
+    names = [*filter(_PIXEL_MASK.fullmatch, map(text, detector)), "detectorSpecific/pixel_mask"]
+    return [mask for mask in map(detector.get, names) if _fits(mask, dataset)]
 
 
-def pixel_size(detector: Any) -> dict[str, float]:
-    nodes = {letter: detector.get(f"{letter.lower()}_pixel_size") for letter in "XY"}
+def rejected_pixels(group: Any, detector: Any, dataset: Any, name: str) -> list[np.ndarray]:
+    """What the masks of the signal `name` mark, and its detector's gaps, dead pixels and hot ones."""
+    own = (group.get(key) for key in (f"{name}_mask", text(group.attrs.get("mask", "."))))
+    masks = [mask[()] != 0 for mask in own if _class(group) == "NXdata" and _fits(mask, dataset)]
+    if detector is not None:
+        masks += [mask[()].astype(np.int64) & _REJECTED != 0 for mask in _pixel_masks(detector, dataset)]
+    return [mask.reshape(dataset.shape if mask.size == dataset.size else mask.shape[-2:]) for mask in masks]
+
+
+def spacing(detector: Any) -> dict[str, float]:
+    """A detector's pixel size and the time from one frame to the next."""
+    nodes = {letter: detector.get(name) for letter, name in zip("XYT", _STEPS, strict=True)}
     return {
         letter: float(np.ravel(node)[0]) * size
         for letter, node in nodes.items()

@@ -1,7 +1,6 @@
 """Becker & Hickl SDT, through sdtfile."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO, Any
@@ -9,10 +8,10 @@ from typing import IO, Any
 import numpy as np
 
 from spda_torch._extras import require
-from spda_torch._files.axes import Label
 from spda_torch._files.errors import FormatError, check_total, heeding_log
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank
+from spda_torch._labels.axes import Label
 
 sdtfile = require("sdtfile.sdtfile", "sdt", "SDT")
 
@@ -20,7 +19,6 @@ _VALID, _CHECKSUM = 0x5555, 0x55AA  # A sound header has at least one of these m
 _MANY_BLOCKS = 0x7FFF  # In place of the number of blocks, which is then in a wider field.
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     check_total(_number_of_values(path), "values in all its blocks", "export the block that you need")
     with heeding_log("sdtfile"), sdtfile.SdtFile(path) as file:

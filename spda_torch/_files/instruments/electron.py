@@ -1,23 +1,26 @@
 """Electron microscopy and EDS, through RosettaSciIO: DM3, DM4, EMD, HSPY, BCF, SER and MIB."""
 
 import copy
-import warnings
+import math
+import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
-from spda_torch._files.axes import Label
 from spda_torch._files.errors import check_header, heeding_log
+from spda_torch._files.formats import suffix_by_content
 from spda_torch._files.image import Image
 from spda_torch._files.reader import NUMERIC, Candidate, Options
 from spda_torch._files.record import RECORD_KEY, Record, record_text
-from spda_torch._files.tiff import vendors as tiff_vendors
+from spda_torch._files.tiff import vendors
+from spda_torch._labels.axes import Label, signal_kinds, signal_label
 
 _PLUGINS = {
     ".dm3": "digitalmicrograph",
@@ -39,14 +42,12 @@ def _plugin(suffix: str) -> Any:
     return require(f"rsciio.{_PLUGINS[suffix]}", "electron", purpose)
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
-    suffix = path.suffix.lower()
+    suffix = suffix_by_content(path)
     if suffix in (".hspy", ".emd") and _is_plain_hdf5(path):
         from spda_torch._files.hdf5 import datasets as hdf5
 
-        with hdf5.images(path, options) as found:
-            yield found
+        yield from hdf5.images(path, options)
         return
     plugin = _plugin(suffix)
     with heeding_log("rsciio"):
@@ -67,15 +68,17 @@ def _candidates(signals: list[Signal]) -> list[Candidate]:
 
 def _is_plain_hdf5(path: Path) -> bool:
     """Whether the file lacks the marks of HyperSpy, of Velox and of Berkeley's EMD alike."""
-    from spda_torch._files.hdf5 import access as hdf5_file
+    from spda_torch._files.hdf5 import access
 
-    with hdf5_file.opened(path) as file:
-        tree = hdf5_file.walk(file)
+    with access.opened(path) as file:
+        tree = access.walk(file)
         marked = "file_format_version" in file.attrs or "Version" in tree.datasets
         if not marked and not any("emd_group_type" in group.attrs for group in tree.groups.values()):
             return True
-        for dataset in tree.datasets.values():
-            hdf5_file.check_readable(dataset)
+        for name, dataset in tree.datasets.items():
+            access.check_readable(dataset)
+            if "Eels" in name or not name.lower().endswith("/data"):  # These are loaded with the file.
+                check_header(dataset.shape or ())
     return False
 
 
@@ -102,45 +105,73 @@ def _signals(plugin: Any, path: Path, suffix: str) -> list[Signal]:
 def _correct_ser_units(signal: Signal) -> None:
     """SER states no unit, and the reader assumes metres. A step of 1 is unset; a larger one is in 1/m."""
     for axis in signal["axes"]:
-        if axis.get("units") in ("m", "meters") and abs(axis["scale"]) >= 1:
-            axis["units"] = "1/m" if abs(axis["scale"]) > 1 else ""
+        if axis.get("units") == "nm":  # The reader converts the step, but leaves the offset in metres.
+            step, offset = axis["scale"] / 1e9, axis["offset"]
+            unit, factor = ("nm", 1e9) if abs(step) < 1 else ("1/nm", 1e-9) if abs(step) > 1 else ("", 1)
+            axis.update(units=unit, scale=step * factor, offset=offset * factor)
+
+
+def _unrecorded(signal: Signal) -> np.ndarray | None:
+    """True for the rest of a SER scan that was stopped early, which the reader fills with zeros."""
+    valid = _nested(signal, "original_metadata", "ser_header_parameters", "ValidNumberElements")
+    lengths = zip(signal["axes"], signal["data"].shape, strict=True)
+    scan = [length if axis.get("navigate") else 1 for axis, length in lengths]
+    return np.arange(math.prod(scan)).reshape(scan) >= valid if valid and valid < math.prod(scan) else None
 
 
 def _nested(tree: Any, *keys: str) -> Any:
+    """The value under `keys`, whose spaces and punctuation do not count, as in HyperSpy."""
     for key in keys:
-        tree = tree.get(key) if isinstance(tree, dict) else None
+        items = tree.items() if isinstance(tree, dict) else ()
+        tree = next((value for name, value in items if _slug(name) == _slug(key)), None)
     return tree
 
 
-def _label(axis: dict[str, Any], length: int) -> Label:
-    name, unit = (value if isinstance(value := axis.get(key), str) else "" for key in ("name", "units"))
-    unit = unit.strip("[] ")
-    if np.shape(axis.get("axis", ())) == (length,):
-        return Label(name, unit, np.asarray(axis["axis"]))
-    if axis.get("scale") is None:
-        return Label(name, unit)
-    return Label.even(name, length, axis["scale"], unit, axis.get("offset") or 0)
+def _slug(key: object) -> str:
+    return re.sub(r"[\W_]", "", str(key))
+
+
+def _metadata(signal: Signal) -> dict[str, Any]:
+    """With the beam energy and the like, which the reader leaves for HyperSpy to fetch."""
+    metadata = copy.deepcopy(signal.get("metadata", {}))
+    for source, (target, convert) in signal.get("mapping", {}).items():
+        value = _nested(signal, "original_metadata", *source.split("."))
+        with suppress(Exception):  # Some conversions need HyperSpy's own trees. The original stays.
+            if value is not None and (value := convert(value) if convert else value) is not None:
+                _put(metadata, target, value)
+    return metadata
+
+
+def _put(tree: dict[str, Any], path: str, value: Any) -> None:
+    *branches, leaf = path.split(".")
+    for branch in branches:
+        tree = tree.setdefault(branch, {})
+    tree[leaf] = value
 
 
 def _load(signal: Signal) -> Image:
-    data, axes = signal["data"], signal["axes"]
-    if all("index_in_array" in axis for axis in axes):
-        axes = sorted(axes, key=lambda axis: axis["index_in_array"])
-    labels = [_label(axis, length) for axis, length in zip(axes, data.shape, strict=True)]
-    kinds = [label.kind for label in labels]
-    # Two signal axes are a picture or a diffraction pattern. One is a spectrum.
-    inner = [place for place, axis in enumerate(axes) if not axis.get("navigate", False)]
-    is_picture = len(inner) == 2 and all(kinds[place] in "YXQ" and data.shape[place] > 1 for place in inner)
-    if len(inner) == 1 and kinds[inner[0]] in "YXQ" and data.ndim > 2:
-        kinds[inner[0]] = "E"
+    # In the order listed, as HyperSpy takes them: their "index_in_array" is at times wrong.
+    data, axes, metadata = signal["data"], signal["axes"], _metadata(signal)
+    labels = [signal_label(axis, length) for axis, length in zip(axes, data.shape, strict=True)]
+    # DigitalMicrograph stores a spectrum image as a stack of pictures, for HyperSpy to turn round.
+    is_turned = len(signal.get("post_process", ())) > 1
+    inner = [0] if is_turned else [place for place, axis in enumerate(axes) if not axis.get("navigate")]
+    kinds, picture = signal_kinds(labels, inner)
+    if is_turned and kinds[0] == "Z":
+        kinds[0] = "E"
+    picture = picture if picture and min(data.shape[place] for place in picture) > 1 else None
     if data.dtype.names and set(data.dtype.names) <= set("RGBA"):
-        warnings.warn("it is a colour rendering, which is unlikely to hold counts", stacklevel=2)
+        warn("it is a colour rendering, which is unlikely to hold counts")
         data = np.stack([data[colour] for colour in "RGB"], axis=-1)
         labels, kinds = [*labels, Label()], [*kinds, "S"]
-    tiff_vendors.warn_of_value_scale(_nested(signal, "original_metadata", *_DM_VALUE_SCALE) or 1)
-    kept = {key: signal.get(key, {}) for key in ("metadata", "original_metadata")} | {"axes": axes}
-    native = {"electron": kept} if data.ndim == len(axes) else {}
-    return Image.labelled(data, labels, kinds, inner if is_picture else None, native=native)
+    vendors.warn_of_value_scale(_nested(signal, "original_metadata", *_DM_VALUE_SCALE) or 1)
+    kept = {"metadata": metadata, "original_metadata": signal.get("original_metadata", {}), "axes": axes}
+    native = {"electron": kept | {"is_turned": is_turned}} if data.ndim == len(axes) else {}
+    energies = (_nested(metadata, "Acquisition_instrument", kind, "beam_energy") for kind in ("TEM", "SEM"))
+    kind, energy = _nested(metadata, "Signal", "signal_type"), next(filter(None, energies), 0)
+    facts = {key: value for key, value in (("signal_type", kind), ("beam_energy", energy)) if value}
+    missing = _unrecorded(signal)
+    return Image.labelled(data, labels, kinds, picture, signal=facts, missing=missing, native=native)
 
 
 def _axes(image: Image) -> list[dict[str, Any]]:
@@ -162,11 +193,16 @@ def _axes(image: Image) -> list[dict[str, Any]]:
 
 def write(path: Path, image: Image, record: Record) -> None:
     source = image.native.get("electron", {})
-    if not source and image.image_axes != (image.data.ndim - 3, image.data.ndim - 2):
+    kind, energy = (image.signal.get(key, "") for key in ("signal_type", "beam_energy"))
+    if "E" in image.letters and (source.get("is_turned") or (kind and not source)):
+        image = image.transposed(sorted(range(image.data.ndim), key=lambda axis: image.letters[axis] == "E"))
+    elif not source and image.image_axes != (image.data.ndim - 3, image.data.ndim - 2):
         image = image.with_image_axes((-2, -1))
     metadata = copy.deepcopy(source.get("metadata", {}))
     metadata.setdefault("General", {}).setdefault("title", "denoised")
-    metadata.setdefault("Signal", {}).setdefault("signal_type", "")
+    metadata.setdefault("Signal", {}).setdefault("signal_type", kind)
+    if energy and not source:
+        _put(metadata, f"Acquisition_instrument.{'SEM' if 'SEM' in kind else 'TEM'}.beam_energy", energy)
     metadata["Signal"].pop("Noise_properties", None)  # They were those of the counts.
     metadata["General"][RECORD_KEY] = record_text(record)
     axes = _axes(image)

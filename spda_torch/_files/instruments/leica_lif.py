@@ -1,16 +1,15 @@
 """Leica LIF, through liffile."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from spda_torch._extras import require
-from spda_torch._files.axes import Label
 from spda_torch._files.errors import FormatError, heeding_log
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank
+from spda_torch._labels.axes import Label
 
 liffile = require("liffile", "lif", "LIF")
 
@@ -27,7 +26,6 @@ _DIMENSIONS = {
 }
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with heeding_log("liffile"), liffile.LifFile(path) as file:
         yield [

@@ -1,19 +1,18 @@
 """PicoQuant PTU, a stream of time-tagged photons, through ptufile."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
-from spda_torch._files.axes import Label
 from spda_torch._files.errors import FormatError, check_total, damaged, heeding_log
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank
+from spda_torch._labels.axes import Label
 
 ptufile = require("ptufile", "ptu", "PTU")
 
@@ -24,7 +23,6 @@ _DEFAULT = "decay"
 _RECORD_BYTES = 4
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with heeding_log("ptufile"), ptufile.PtuFile(path) as file:
         if file.record_offset + _RECORD_BYTES * file.number_records > path.stat().st_size:
@@ -53,9 +51,7 @@ def _candidates(file: Any) -> list[Candidate]:
 
 def _load(file: Any, kept: str, is_default: bool) -> Image:
     if is_default and file.shape[0] > 1:
-        warnings.warn(
-            f"its {file.shape[0]} frames are summed: --select frames or all keeps them", stacklevel=2
-        )
+        warn(f"its {file.shape[0]} frames are summed: --select frames or all keeps them")
     # A step of -1 sums an axis. Sums of many frames or bins would wrap around in the default 16 bits.
     selection = [None if letter in kept else slice(None, None, -1) for letter in _AXES]
     data = file.decode_image(selection, dtype=np.uint32)

@@ -2,10 +2,9 @@
 
 import gzip
 import io
-import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,28 +12,50 @@ from typing import IO, Any
 
 import numpy as np
 
-from spda_torch._files.axes import Label
+from spda_torch._detector.warning import warn
 from spda_torch._files.errors import FormatError, check_header, check_total, damaged
-from spda_torch._files.events import lists as events
+from spda_torch._files.events import lists
 from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank, is_image
+from spda_torch._files.reader import Candidate, Options, Rank, is_image, rank_by_shape
 from spda_torch._files.record import RECORD_KEY, Record, record_text
 from spda_torch._files.standard.fits_headers import Headers, fits
+from spda_torch._labels.axes import Label
+from spda_torch._labels.sky import STALE_CARDS, name_of_type
 
 _GZIP_MAGIC = b"\x1f\x8b"
-_STALE = ("BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX", "ZHECKSUM", "ZDATASUM")
 # Image extensions that are part of a WCS, not pictures.
 _DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
+_BLOCK, _CARD, _LONGEST_HEADER = 2880, 80, 2**24  # Bytes.
+_LARGEST_PLACEHOLDER = 2**22  # Bytes.
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with path.open("rb") as file:
         zipped = file.read(2) == _GZIP_MAGIC
     with (gzip.open if zipped else open)(path, "rb") as stream, path.open("rb") as file:
-        stream.seek(0, os.SEEK_END)  # Checks a gzip's length and CRC, in constant memory.
+        if zipped:
+            _check_packed(stream)
         with fits.open(file, memmap=False, do_not_scale_image_data=True) as opened:
             yield _candidates(_extensions(opened, stream), options)
+
+
+def _check_packed(stream: IO[bytes] | gzip.GzipFile) -> None:
+    """Check each size before unpacking that much, which astropy does to reach the next header.
+
+    Reading to the end also checks the gzip's own length and CRC.
+    """
+    total, text = 0, bytearray()
+    while block := stream.read(_BLOCK):
+        text += block
+        if len(text) > _LONGEST_HEADER:
+            raise damaged(f"a header runs past the limit of {_LONGEST_HEADER:,} bytes")
+        if any(block[start : start + _CARD].rstrip() == b"END" for start in range(0, _BLOCK, _CARD)):
+            header, text = fits.Header.fromstring(bytes(text)), bytearray()
+            if "TFIELDS" not in header:
+                check_header([header[f"NAXIS{number}"] for number in range(header.get("NAXIS", 0), 0, -1)])
+            total += max(header.data_size, 0)
+            check_total(total // 8, "values in all its extensions", "unpack it with gunzip, and --select one")
+            stream.seek(max(header.data_size_padded, 0), io.SEEK_CUR)
 
 
 def _extensions(opened: Any, stream: IO[bytes] | gzip.GzipFile) -> list[Any]:
@@ -49,26 +70,37 @@ def _extensions(opened: Any, stream: IO[bytes] | gzip.GzipFile) -> list[Any]:
     if rest and b"XTENSION".startswith(rest):
         raise damaged(f"the header of extension {len(hdus)} cannot be read")
     if rest.strip(b"\0 \r\n"):
-        warnings.warn(f"what follows HDU {len(hdus) - 1} is not a FITS extension: left out", stacklevel=2)
+        warn(f"what follows HDU {len(hdus) - 1} is not a FITS extension: left out")
     return hdus
 
 
 def _candidates(hdus: Any, options: Options) -> list[Candidate]:
     named = [((str(index), hdu.name, f"{hdu.name},{hdu.ver}"), hdu) for index, hdu in enumerate(hdus)]
-    lists = [
+    events = [
         Candidate(names, None, partial(_bin, hdus, hdu, options), Rank.MINOR)
         for names, hdu in named
         if _is_event_list(hdu)
     ]
     if options.binning:
-        if not lists:
+        if not events:
             raise FormatError("holds no event list, so it cannot be binned: leave out --bin")
-        return lists
-    return lists + [
-        Candidate(names, hdu.shape, partial(_load, hdus, hdu))
-        for names, hdu in named
-        if hdu.is_image and hdu.name not in _DISTORTION_TABLES and is_image(hdu.shape)
-    ]
+        return events
+    found = []
+    for names, hdu in named:
+        if hdu.is_image and hdu.name not in _DISTORTION_TABLES and is_image(hdu.shape):
+            rank = Rank.MINOR if hdu is _mask_of(hdus, hdus[0]) else rank_by_shape(hdu.shape)
+            if events and (rank is Rank.MINOR or (hdu.size <= _LARGEST_PLACEHOLDER and not np.ptp(hdu.data))):
+                rank = Rank.ON_REQUEST  # Some writers put a placeholder before the events.
+            found.append(Candidate(names, hdu.shape, partial(_load, hdus, hdu), rank))
+    return events + found
+
+
+def _mask_of(hdus: list[Any], hdu: Any) -> Any:
+    """The extension in which astropy's CCDData marks the missing pixels of its image, or None."""
+    masks = (other for other in hdus[1:2] if other.name == "MASK" and other.header["BITPIX"] == 8)
+    return next(
+        (mask for mask in masks if hdu is hdus[0] and mask.is_image and mask.shape == hdu.shape), None
+    )
 
 
 def _companions(hdus: list[Any]) -> list[bytes]:
@@ -103,12 +135,13 @@ def _restored(companion: Any) -> Any:
 
 
 def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
-    check_total(hdu.header["NAXIS2"], "events", "filter the list by time or region first")
-    counts, missing, header, tables = events.make_image(hdu, options.binning)
+    for number, things in ((hdu.header["NAXIS2"], "events"), (hdu.size // 8, "values in its list")):
+        check_total(number, things, "filter the list by time or region first")
+    counts, missing, header, tables = lists.make_image(hdu, options.binning)
     names = {table.name for table in tables}
     kept = _companions([other for other in hdus if other.name not in names])
     for card in hdus[0].header.copy(strip=True).cards:
-        if card.keyword in events.FROM_PRIMARY and card.keyword not in header:
+        if card.keyword in lists.FROM_PRIMARY and card.keyword not in header:
             header.append(card)
     # As the primary image, where the observatories' own tools put it.
     return _image(counts, missing, Headers(header, None, tables + kept))
@@ -117,7 +150,12 @@ def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
 def _load(hdus: Any, hdu: Any) -> Image:
     header = hdu.header.copy()
     primary = None if hdu is hdus[0] else hdus[0].header.copy()
-    return _image(*_physical(hdu.data, header), Headers(header, primary, _companions(hdus)))
+    data, missing = _physical(hdu.data, header)
+    if (mask := _mask_of(hdus, hdu)) is not None:
+        missing = (mask.data != 0) | (False if missing is None else missing)
+    if any(map(_is_event_list, hdus)):
+        warn("it also holds an event list: pass --bin to denoise that instead")
+    return _image(data, missing, Headers(header, primary, _companions(hdus)))
 
 
 def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray | None]:
@@ -137,11 +175,12 @@ def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray |
 def _image(data: np.ndarray, missing: np.ndarray | None, headers: Headers) -> Image:
     only_native = ("the WCS",) if headers.has_wcs else ()
     image = Image(data, missing=missing, native={"fits": headers}, only_native=only_native)
-    if data.ndim == 2:
+    # FITS counts axes from the last.
+    numbers, get = range(data.ndim, 0, -1), headers.image.get
+    labels = [Label(name_of_type(get(f"CTYPE{n}", "")), str(get(f"CUNIT{n}", ""))) for n in numbers]
+    named = Image.labelled(data, labels)
+    if data.ndim == 2:  # Its sides are not in doubt. Had they been no space, that has been said.
         return image
-    # A type is a name, then dashes and a projection: "RA---TAN". FITS counts axes from the last.
-    types = [str(headers.image.get(f"CTYPE{number}", "")) for number in range(data.ndim, 0, -1)]
-    named = Image.labelled(data, [Label(kind.partition("-")[0].strip()) for kind in types])
     return replace(image, axes=named.axes, labels=named.labels)
 
 
@@ -163,10 +202,10 @@ def _mend(header: Any) -> Any:
     for index, card in reversed(list(enumerate(header.cards))):
         try:
             card.verify("silentfix+exception")
-            if card.keyword not in _STALE:
+            if card.keyword not in STALE_CARDS:
                 continue
         except (ValueError, fits.VerifyError):
-            warnings.warn(f"the header card {card.keyword!r} is not valid FITS: left out", stacklevel=2)
+            warn(f"the header card {card.keyword!r} is not valid FITS: left out")
         del header[index]
     return header
 

@@ -1,17 +1,24 @@
 """The headers and tables that travel with a FITS image."""
 
+import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
+from spda_torch._labels.axes import Label
+from spda_torch._labels.sky import Sky, describe
 
 fits = require("astropy.io.fits", "fits", "FITS")
 
 _ARCSECONDS = {"deg": 3600.0, "degree": 3600.0, "degrees": 3600.0, "arcmin": 60.0, "arcsec": 1.0, "mas": 1e-3}
 # Simulators of point spread functions write no WCS, only one of these, in arcseconds.
 _PIXEL_SCALES = ("PIXELSCL", "PIXSCALE", "PIXSCAL1", "SECPIX")
+# Without distortions, which a map seldom repeats.
+_CORE_WCS = r"C(TYPE|UNIT|RPIX|RVAL|DELT|ROTA){0}|(CD|PC){0}_{0}|RADEC?SYS|EQUINOX|L(ON|AT)POLE"
 
 
 @dataclass(frozen=True)
@@ -27,7 +34,30 @@ class Headers:
 
     @property
     def has_wcs(self) -> bool:
-        return "CTYPE1" in self.image
+        return any(re.fullmatch(r"C(TYPE|DELT)\d|CD1_1", key) for key in self.image)
+
+    def coordinates(self, shape: tuple[int, ...]) -> tuple[list[Label], Sky | None] | None:
+        """What the WCS says of each axis or, without one, what IRAF's and CIAO's physical pixels do."""
+        from astropy.wcs import WCS  # Slow to import, and needed only to compare two files.
+
+        header, numbers = self.image, range(len(shape), 0, -1)
+        core = _CORE_WCS.format(f"[1-{len(shape)}]")
+        try:
+            if not any(f"CRVAL{number}" in header for number in numbers):
+                if "LTV1" not in header and "LTV2" not in header:
+                    return None
+                steps = [(header.get(f"LTM{n}_{n}", 1), header.get(f"LTV{n}", 0)) for n in numbers]
+                physical = [
+                    (np.arange(size) + 1 - ltv) / ltm for size, (ltm, ltv) in zip(shape, steps, strict=True)
+                ]
+                return [Label("", "", values) for values in physical], None
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # Astropy reports each thing that it mends.
+                cards = {key: header[key] for key in header if re.fullmatch(core, key)}
+                return describe(WCS({"WCSAXES": len(shape), **cards}), shape)
+        except (ValueError, TypeError, KeyError, fits.VerifyError) as error:
+            warn(f"a WCS cannot be read ({error}), so only shapes are compared")
+            return None
 
     def arcseconds(self, numbers: tuple[int, int]) -> tuple[float, ...] | None:
         """The size of a pixel on the sky along the FITS axes with these numbers, if the header gives it."""

@@ -1,9 +1,7 @@
 """MATLAB files: through SciPy up to version 7, and through h5py for version 7.3."""
 
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -13,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from spda_torch._detector.warning import warn
 from spda_torch._files.errors import FormatError
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, is_companion, is_image, rank_by_shape
@@ -35,19 +34,18 @@ class Workspace:
     """Structs, cells and objects, whose size cannot be known before they are loaded."""
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     if scipy.io.matlab.matfile_version(str(path), appendmat=False)[0] < 2:
         variables = scipy.io.whosmat(str(path), appendmat=False)
         yield _candidates(variables, partial(_fetch, path))
         return
-    from spda_torch._files.hdf5 import access as hdf5_file
+    from spda_torch._files.hdf5 import access
 
-    with hdf5_file.opened(path) as file:
+    with access.opened(path) as file:
         # MATLAB is column-major, so HDF5 sees its axes reversed. "#refs#" holds the insides of cells.
-        nodes = {name: node for name, node in hdf5_file.walk(file).datasets.items() if name[0] != "#"}
+        nodes = {name: node for name, node in access.walk(file).datasets.items() if name[0] != "#"}
         variables = [
-            (name, node.shape[::-1], hdf5_file.text(node.attrs.get("MATLAB_class", node.dtype.name)))
+            (name, node.shape[::-1], access.text(node.attrs.get("MATLAB_class", node.dtype.name)))
             for name, node in nodes.items()
             if "MATLAB_empty" not in node.attrs
         ]
@@ -111,6 +109,6 @@ def write(path: Path, image: Image, record: Record) -> None:
     # SciPy would leave the result out under a name that is not MATLAB's.
     name = source.name if source.name[:1].isalpha() else Workspace.name
     if source.left_out:
-        warnings.warn(f"these variables are not copied: {', '.join(source.left_out)}", stacklevel=2)
+        warn(f"these variables are not copied: {', '.join(source.left_out)}")
     variables = {**source.companions, RECORD_KEY: record_text(record), name: image.data}
     scipy.io.savemat(str(path), variables, appendmat=False)

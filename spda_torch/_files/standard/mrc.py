@@ -1,20 +1,20 @@
 """MRC, through mrcfile."""
 
 import textwrap
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
 from spda_torch._files.errors import FormatError, damaged, unsupported
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options
 from spda_torch._files.record import RECORD_KEY, Record, record_text
+from spda_torch._labels.axes import Label
 
 mrcfile = require("mrcfile", "mrc", "MRC")
 
@@ -31,7 +31,6 @@ _SIGNED_BYTES = 1
 _MRC_2014 = 20140  # The first version of the standard to say that bytes are signed.
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     _check_extended_header(path)
     # Permissive, as microscope software often leaves out the map ID or the machine stamp.
@@ -64,9 +63,15 @@ def _load(path: Path, shape: tuple[int, ...]) -> Image:
             for axis, key in zip("XYZ"[: data.ndim], "xyz", strict=False)
             if header.cella[key] > 0 and header[f"m{key}"] > 0
         }
+        axes, coordinates = "TZYX"[-data.ndim :], []
+        for axis, length in zip(axes, data.shape, strict=True):
+            if step := spacing.get(axis):
+                start = header.origin[axis.lower()] / _ANGSTROMS_PER_MICROMETRE
+                start = start or step * int(header[f"n{axis.lower()}start"])
+            coordinates.append(Label.even("", length, step, "um", start) if step else Label())
         labels = [label.decode("ascii", "ignore").strip() for label in header.label[: header.nlabl]]
         native = {"mrc": (header, file.extended_header.copy(), labels)}
-        return Image(data, "TZYX"[-data.ndim :], spacing, native=native)
+        return Image(data, axes, spacing, tuple(coordinates), native=native)
 
 
 def _bytes_as_meant(data: np.ndarray, header: Any) -> np.ndarray:
@@ -75,7 +80,7 @@ def _bytes_as_meant(data: np.ndarray, header: Any) -> np.ndarray:
     if stamp == _IMOD_STAMP:
         return data.view(np.uint8) + np.uint8(128 if flags & _SIGNED_BYTES else 0)
     if header.nversion < _MRC_2014 and header.dmin >= 0 and header.dmax > np.iinfo(np.int8).max:
-        warnings.warn("its bytes are read as unsigned, since its header's maximum is past 127", stacklevel=2)
+        warn("its bytes are read as unsigned, since its header's maximum is past 127")
         return data.view(np.uint8)
     return data
 

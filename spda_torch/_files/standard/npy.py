@@ -2,13 +2,13 @@
 
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 
+from spda_torch._files.formats import suffix_by_content
 from spda_torch._files.image import Image
 from spda_torch._files.reader import NUMERIC, Candidate, Options, is_companion, rank_by_shape
 from spda_torch._files.record import RECORD_KEY, Record, record_text
@@ -24,9 +24,8 @@ def _header(file: IO[bytes]) -> Header:
     return shape, dtype
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
-    if path.suffix.lower() == ".npy":
+    if suffix_by_content(path) == ".npy":
         with path.open("rb") as file:
             shape, dtype = _header(file)
         only = Candidate(("0",), shape, lambda: Image(np.load(path, allow_pickle=False)))
@@ -50,7 +49,7 @@ def _load_member(path: Path, name: str, headers: dict[str, Header]) -> Image:
         companions = {
             key: arrays[key]
             for key, (shape, dtype) in headers.items()
-            if not dtype.hasobject and is_companion(shape)
+            if not dtype.hasobject and is_companion(shape, dtype.itemsize)
         }
         return Image(arrays[name], native={"npy": (name, companions)})
 

@@ -1,9 +1,8 @@
 """OME-Zarr 0.4 and 0.5, and plain Zarr arrays, through zarr and Dask. Nothing is loaded until it is used."""
 
+import base64
 import math
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
-from spda_torch._files.axes import Label, with_unnamed_as
-from spda_torch._files.errors import FormatError, unsupported
+from spda_torch._files.errors import FormatError, check_header, unsupported
 from spda_torch._files.image import Image
 from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank
 from spda_torch._files.record import RECORD_KEY, Record
+from spda_torch._labels.axes import Label, with_unnamed_as
+from spda_torch._labels.missing import marked_missing, sentinel, unapplied_scaling
 
 zarr = require("zarr", "dask", "Zarr")
 da = require("dask.array", "dask", "Zarr")
@@ -26,6 +27,7 @@ _TYPES = {"T": "time", "C": "channel", "S": "channel", "Z": "space", "Y": "space
 _OTHER_TYPES = {"E": "spectrum", "H": "lifetime"}
 _SPELT_OUT = {"um": "micrometer", "s": "second", "ns": "nanosecond"}
 _CHUNK_SIDE = 1024  # Also the size at which the pyramid stops: a viewer shows that much at once.
+_LONGEST_AXIS = 2**24  # Its coordinates are held in memory.
 _TASK_BYTES = 2**24  # Tiny chunks are read several to a task, or the graph would outgrow the image.
 
 
@@ -42,26 +44,25 @@ class Multiscale:
     """Names, colours and display ranges of the channels."""
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     if not _ZARR_3 and (path / "zarr.json").exists():
         raise FormatError(
             "is in version 3 of the Zarr format, which needs a newer library: pip install 'zarr>=3'"
         )
-    yield list(_search(zarr.open(str(path), mode="r"), ""))
+    yield list(_search(zarr.open(path, mode="r"), ""))
 
 
-def _search(node: Any, path: str) -> Iterator[Candidate]:
+def _search(node: Any, path: str, group: Any = ()) -> Iterator[Candidate]:
     """The images at `node` or below it, such as the fields of a plate."""
     if isinstance(node, zarr.Array):
         if node.dtype.kind in NUMERIC:
-            yield Candidate((path or "0",), node.shape, partial(_load_plain, node), lazy=True)
+            yield Candidate((path or "0",), node.shape, partial(_load_plain, node, group), lazy=True)
         return
     attributes = dict(node.attrs)
     ome = attributes.get("ome", attributes)
     if "multiscales" not in ome:
         for name in sorted(node.keys()):
-            yield from _search(node[name], f"{path}/{name}".lstrip("/"))
+            yield from _search(node[name], f"{path}/{name}".lstrip("/"), node)
         return
     for index, entry in enumerate(ome["multiscales"]):
         finest = entry["datasets"][0]["path"]
@@ -76,19 +77,37 @@ def _search(node: Any, path: str) -> Iterator[Candidate]:
 
 
 def _lazily(array: Any) -> Any:
-    """`array` in Dask, with small chunks joined from the last axis backwards, up to `_TASK_BYTES`."""
+    """`array` in Dask, NaN where missing. Small chunks are joined, last axis first, up to `_TASK_BYTES`."""
+    check_header(array.chunks)
+    if max(array.shape) > _LONGEST_AXIS:
+        raise FormatError(f"has shape {array.shape}, past the limit of {_LONGEST_AXIS:,} a side: split it")
     chunks = list(array.chunks)
     for axis in reversed(range(array.ndim)):
         fitting = _TASK_BYTES // (math.prod(chunks) * array.dtype.itemsize)
         most = math.ceil(_CHUNK_SIDE / chunks[axis]) if axis >= array.ndim - 2 else fitting
         chunks[axis] = min(array.shape[axis], chunks[axis] * max(1, min(fitting, most)))
-    return da.from_zarr(array, chunks=tuple(chunks))
+    values, attributes = da.from_zarr(array, chunks=tuple(chunks)), dict(array.attrs)
+    if isinstance(fill := attributes.get("_FillValue"), str) and fill.endswith("="):  # xarray's floats.
+        attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")
+    if "_ARRAY_DIMENSIONS" in attributes and array.fill_value:  # Where xarray has it in version 2.
+        attributes.setdefault("_FillValue", array.fill_value)
+    for scaling in unapplied_scaling(attributes):
+        warn(f"the result will lack {scaling}")
+    missing = marked_missing(values, attributes, sentinel(array.fill_value, array.dtype))
+    return values if missing is None else da.where(missing, np.float32("nan"), values)
 
 
-def _load_plain(array: Any) -> Image:
+def _load_plain(array: Any, group: Any) -> Image:
     metadata = getattr(array, "metadata", None)  # Only zarr 3 has it.
     names = array.attrs.get("_ARRAY_DIMENSIONS") or getattr(metadata, "dimension_names", None)
-    return Image.labelled(_lazily(array), [Label(name or "") for name in names or [""] * array.ndim])
+    values, labels = _lazily(array), []
+    for name, length in zip(names or [""] * array.ndim, array.shape, strict=True):
+        beside = group[name] if name and name in group else None  # As xarray stores coordinates.
+        if isinstance(beside, zarr.Array) and beside.shape == (length,) and beside.dtype.kind in "uif":
+            labels.append(Label(name, str(beside.attrs.get("units", "")), np.asarray(beside[:])))
+        else:
+            labels.append(Label(name or ""))
+    return Image.labelled(values, labels)
 
 
 def _describe(entry: dict[str, Any], ome: dict[str, Any], ndim: int) -> Multiscale:
@@ -108,10 +127,10 @@ def _describe(entry: dict[str, Any], ome: dict[str, Any], ndim: int) -> Multisca
 
 def _load(array: Any, entry: dict[str, Any], ome: dict[str, Any], has_labels: bool) -> Image:
     if has_labels:
-        warnings.warn("its label images are not copied", stacklevel=2)
-    multiscale = _describe(entry, ome, array.ndim)
+        warn("its label images are not copied")
+    values, multiscale = _lazily(array), _describe(entry, ome, array.ndim)
     labels = [
-        Label.even(axis["name"], length, step, axis.get("unit") or "", start)
+        Label.even(str(axis["name"]), length, step, axis.get("unit") or "", start)
         for axis, length, step, start in zip(
             multiscale.axes, array.shape, multiscale.scale, multiscale.translation, strict=True
         )
@@ -122,7 +141,7 @@ def _load(array: Any, entry: dict[str, Any], ome: dict[str, Any], has_labels: bo
         for axis, label in zip(multiscale.axes, labels, strict=True)
     ]
     channels = tuple(channel.get("label", "") for channel in multiscale.omero.get("channels", ()))
-    image = Image.labelled(_lazily(array), labels, kinds, channels=channels, native={"ome_zarr": multiscale})
+    image = Image.labelled(values, labels, kinds, channels=channels, native={"ome_zarr": multiscale})
     # Axes that lacked a type get one, as the version that is written requires.
     typed = [_typed(letter) | axis for letter, axis in zip(image.letters, multiscale.axes, strict=True)]
     return replace(image, native={"ome_zarr": replace(multiscale, axes=typed)})
@@ -170,12 +189,10 @@ def _describe_afresh(image: Image) -> Multiscale:
         if label.values is not None and step:
             start = float(label.values[0])
         elif label.values is not None and len(label.values) > 1:
-            warnings.warn(
-                f"OME-Zarr cannot hold the uneven coordinates along {name}: write .h5", stacklevel=2
-            )
+            warn(f"OME-Zarr cannot hold the uneven coordinates along {name}: write .h5")
         if letter in image.spacing:
             start *= image.spacing[letter] / abs(step or 1)
-            step, unit = image.spacing[letter], "s" if letter == "T" else "um"
+            step, unit = math.copysign(image.spacing[letter], step or 1), "s" if letter == "T" else "um"
         spelt = {"unit": _SPELT_OUT.get(unit, unit)} if step and unit else {}
         axes.append({"name": name, **_typed(letter), **spelt})
         scale.append(step or 1.0)
@@ -202,7 +219,7 @@ def write(path: Path, image: Image, record: Record) -> None:
         multiscale = _describe_afresh(image)
     zarr_format = 3 if multiscale.version == "0.5" else 2
     options = {"zarr_format": zarr_format} if _ZARR_3 else {}
-    group = zarr.open_group(str(path.absolute()), mode="w", **options)
+    group = zarr.open_group(path.absolute(), mode="w", **options)
     datasets = _store_pyramid(group, image, multiscale)
     entry = {"name": multiscale.name, "axes": multiscale.axes, "datasets": datasets, "type": "mean"}
     omero = {"omero": multiscale.omero} if multiscale.omero else {}

@@ -1,8 +1,6 @@
 """PNG, through Pillow, and imagecodecs for what Pillow would cut to 8 bits."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +8,7 @@ import numpy as np
 import PIL.Image
 from PIL import PngImagePlugin
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
 from spda_torch._files.errors import FormatError
 from spda_torch._files.image import Image
@@ -19,7 +18,6 @@ from spda_torch._files.record import RECORD_KEY, Record, record_text
 _BIT_DEPTH_OFFSET = 24  # In the IHDR chunk, which always comes first.
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     # Not `PIL.Image.open`, whose own size limit is far below ours.
     with PngImagePlugin.PngImageFile(path) as picture:
@@ -68,10 +66,7 @@ def _apply_palette(picture: PIL.Image.Image) -> np.ndarray:
     data = np.asarray(picture.convert("RGBA"))
     if (data[..., :3] == data[..., :1]).all():
         return data[..., 2:] if "transparency" in picture.info else data[..., 0]
-    warnings.warn(
-        "read through its colour palette: if that is a false-colour table, pass --select indices",
-        stacklevel=2,
-    )
+    warn("read through its colour palette: if that is a false-colour table, pass --select indices")
     return data if "transparency" in picture.info else data[..., :3]
 
 

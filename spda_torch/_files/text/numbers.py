@@ -44,7 +44,11 @@ def parse(cells: dict[str, int], decimal: str | None, separator: str) -> tuple[d
                 f"line {line} holds {cell[:30]!r}, which is not a number{reading}: correct or remove it"
             )
     plain = {ord(mark): None for mark in ".,' "} | {ord(decimal): "."}
-    return {cell: float(cell.translate(plain)) if cell in numbers else math.nan for cell in cells}, decimal
+    values = {cell: float(cell.translate(plain)) if cell in numbers else math.nan for cell in cells}
+    for cell in numbers:
+        if math.isinf(values[cell]):
+            raise FormatError(f"line {numbers[cell]} holds {cell[:30]!r}, which is too large: correct it")
+    return values, decimal
 
 
 def _decimal_mark(numbers: dict[str, int], separator: str) -> str:

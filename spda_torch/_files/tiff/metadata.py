@@ -1,6 +1,5 @@
 """What a TIFF says about itself: in its standard tags, in ImageJ's description and in OME-XML."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 from xml.etree import ElementTree
@@ -8,12 +7,14 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from spda_torch._files.axes import unit_size
+from spda_torch._detector.warning import warn
+from spda_torch._labels.axes import Label, spacing_of, unit_size
 
 # The values of TIFF's tags for orientation, photometric interpretation and resolution unit.
 _UPRIGHT, _WHITE_IS_ZERO, _INCH, _CENTIMETRE = 1, 0, 2, 3
 _STRAIGHT_LINE = 0  # Among ImageJ's calibration functions.
 _OME_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_MODULO = {"lifetime": "H", "lambda": "E", "angle": "A", "phase": "P"}
 # Display ranges and overlays are left out, as they describe the old values. Calibrations are applied.
 _IMAGEJ_KEYS = (
     *("unit", "yunit", "zunit", "tunit", "spacing", "finterval", "fps"),
@@ -35,15 +36,19 @@ class Metadata:
     """Whether viewers show zero as white."""
     colour_table: np.ndarray | None = None
 
+    def other_unit(self) -> str:
+        """The unit of a scale that is no length, such as 1/nm, or an empty string."""
+        unit = str(self.imagej.get("unit") or self.ome.get("PhysicalSizeXUnit") or "pixel")
+        return "" if unit.startswith("pixel") or unit_size(unit, "X") else unit
+
     def only_in_tiff(self) -> tuple[str, ...]:
         """In words, the tags that change how the picture is shown, and a scale that is no length."""
-        unit = self.imagej.get("unit") or "pixel"
         turned = self.orientation != _UPRIGHT
         parts = {
             "the orientation tag, so the result will be shown turned or mirrored": turned,
             "the tag that shows zero as white": self.inverted,
             "the colour table": self.colour_table is not None,
-            f"the scale in {unit}": not (str(unit).startswith("pixel") or unit_size(unit, "X")),
+            f"the scale in {self.other_unit()}": self.other_unit(),
         }
         return tuple(part for part, present in parts.items() if present)
 
@@ -76,7 +81,7 @@ def ome_spacing(spacing: dict[str, float]) -> dict[str, Any]:
     return {_OME_STEPS[axis]: step for axis, step in spacing.items()}
 
 
-def read(file: tifffile.TiffFile, index: int) -> Metadata:
+def read_metadata(file: tifffile.TiffFile, index: int) -> Metadata:
     """The metadata of series `index`."""
     series = file.series[index]
     page, tags = series.keyframe, series.keyframe.tags
@@ -89,8 +94,8 @@ def read(file: tifffile.TiffFile, index: int) -> Metadata:
     if all(isinstance(pair, tuple) and len(pair) == 2 and all(pair) for pair in rationals):
         unit = tags.valueof("ResolutionUnit", _INCH)
         kept["resolution"] = {"resolution": rationals, "resolutionunit": unit}
-    if series.kind == "ome":
-        return Metadata(**kept, ome=_ome(file.ome_metadata or "", index))
+    if (image := _ome_image(file, index)) is not None:
+        return Metadata(**kept, ome=_ome(image))
     if series.kind == "imagej":
         found = file.imagej_metadata or {}
         imagej = {key: found[key] for key in _IMAGEJ_KEYS if key in found}
@@ -112,26 +117,58 @@ def calibrated(data: np.ndarray, imagej: dict[str, Any]) -> np.ndarray:
     if "cf" not in imagej or data.dtype.kind != "u":  # ImageJ calibrates no other type.
         return data
     if imagej["cf"] != _STRAIGHT_LINE or not {"c0", "c1"} <= imagej.keys():
-        warnings.warn(
+        warn(
             "its ImageJ value calibration is not a straight line, so it would not give photon counts: "
-            "the stored values are used, and the calibration is left out",
-            stacklevel=2,
+            "the stored values are used, and the calibration is left out"
         )
         return data
     intercept, slope = float(imagej["c0"]), float(imagej["c1"])
     if (intercept, slope, data.itemsize) == (-(2**15), 1, 2):
         return (data - np.uint16(2**15)).view(np.int16)
     if slope != 1:
-        warnings.warn(
+        warn(
             f"read through its ImageJ calibration, {slope:g} times the stored value plus {intercept:g}: "
-            f"if the stored values are the counts, pass --gain={slope:g} --offset={intercept:g}",
-            stacklevel=2,
+            f"if the stored values are the counts, pass --gain={slope:g} --offset={intercept:g}"
         )
     return data if (intercept, slope) == (0, 1) else intercept + slope * data.astype(np.float32)
 
 
-def _ome(xml: str, index: int) -> dict[str, Any]:
-    image = ElementTree.fromstring(xml).findall("{*}Image")[index]
+def _ome_image(file: tifffile.TiffFile, index: int) -> ElementTree.Element | None:
+    # tifffile reads Micro-Manager's stacks by their own index, but their OME-XML still holds.
+    if file.series[index].kind not in ("ome", "mmstack") or not file.is_ome:
+        return None
+    return ElementTree.fromstring(file.ome_metadata or "").findall("{*}Image")[index]
+
+
+def ome_coordinates(file: tifffile.TiffFile, index: int) -> dict[str, Label]:
+    """By their letters, the lifetimes, wavelengths and angles that OME-XML gives."""
+    series, found = file.series[index], {}
+    lengths = dict(zip(series.axes, series.shape, strict=True))
+    if series.kind == "ome":
+        for axis in ElementTree.fromstring(file.ome_metadata or "").findall(".//{*}Modulo/*"):
+            letter, unit = _MODULO.get(axis.get("Type", ""), ""), axis.get("Unit", "")
+            if letter in lengths and unit and "Start" in axis.attrib:
+                step, start = float(axis.get("Step", 1)), float(axis.attrib["Start"])
+                found[letter] = Label.even("", lengths[letter], step, unit, start)
+    image = _ome_image(file, index)
+    times = Label() if image is None else _frame_times(image)
+    return found | (
+        {"T": times} if times.values is not None and len(times.values) == lengths.get("T") else {}
+    )
+
+
+def _frame_times(image: ElementTree.Element) -> Label:
+    """Many programs give no interval, only the time of each plane."""
+    pixels, times = image.findall("{*}Pixels")[0], {}
+    for plane in pixels.findall("{*}Plane[@DeltaT][@TheZ='0'][@TheC='0']"):
+        unit = unit_size(plane.get("DeltaTUnit", "s"), "T") or np.nan
+        times[int(plane.attrib["TheT"])] = float(plane.attrib["DeltaT"]) * unit
+    if float(pixels.get("TimeIncrement", 0)) or not 1 < len(times) == int(pixels.attrib["SizeT"]):
+        return Label()
+    return Label("", "s", np.array([times[frame] for frame in sorted(times)]), placed=False)
+
+
+def _ome(image: ElementTree.Element) -> dict[str, Any]:
     kept: dict[str, Any] = {"Name": image.get("Name", "Image0")}
     for pixels in image.findall("{*}Pixels"):
         kept |= {key: value for key, value in pixels.items() if key.startswith(tuple(_OME_STEPS.values()))}
@@ -139,4 +176,6 @@ def _ome(xml: str, index: int) -> dict[str, Any]:
             {key: value for key, value in channel.items() if key not in ("ID", "SamplesPerPixel")}
             for channel in pixels.findall("{*}Channel")
         ]
+    if interval := spacing_of("T", [_frame_times(image)]):
+        kept |= ome_spacing(interval) | {"TimeIncrementUnit": "s"}
     return kept

@@ -1,9 +1,7 @@
 """TIFF, with ImageJ hyperstacks, OME-TIFF and Zeiss LSM, through tifffile."""
 
 import re
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,14 +10,16 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from spda_torch._detector.warning import warn
 from spda_torch._extras import require
-from spda_torch._files.axes import spacing_of
-from spda_torch._files.errors import FormatError, damaged, heeding_log, unsupported
+from spda_torch._files.errors import FormatError, check_header, damaged, heeding_log, unsupported
 from spda_torch._files.image import Image
 from spda_torch._files.reader import Candidate, Options, Rank
-from spda_torch._files.tiff import metadata as tiff_metadata
-from spda_torch._files.tiff import vendors as tiff_vendors
+from spda_torch._files.tiff import vendors
+from spda_torch._files.tiff.metadata import calibrated, ome_coordinates, read_metadata
 from spda_torch._files.tiff.writing import write
+from spda_torch._labels.axes import Label, spacing_of, warn_of_sides
+from spda_torch._labels.missing import marked_missing
 
 __all__ = ["images", "write"]
 
@@ -30,6 +30,7 @@ _LOST_DATA = re.compile(
     re.IGNORECASE,
 )
 _LOST_FILE = re.compile(r"OME series failed to read|series is missing files")
+_NO_DATA = 42113  # GDAL's tag.
 _JPEG = (6, 7)  # The old and the new code for this compression.
 _ALPHA = ((1,), (2,))  # One extra sample, of associated or unassociated alpha.
 
@@ -44,14 +45,10 @@ def _raise_if_data_is_lost(message: str) -> None:
         raise damaged(message)
 
 
-@contextmanager
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     with heeding_log("tifffile", _raise_if_data_is_lost), tifffile.TiffFile(path) as file:
         if _is_part_of_an_imagej_stack(file):
-            warnings.warn(
-                f"its ImageJ description is of a larger stack: reading the {len(file.pages)} page(s) it has",
-                stacklevel=2,
-            )
+            warn(f"its ImageJ description is of a larger stack: reading the {len(file.pages)} page(s) it has")
             for key in ("images", "channels", "slices", "frames"):
                 (file.imagej_metadata or {}).pop(key, None)
         yield _candidates(file)
@@ -68,11 +65,11 @@ def _is_part_of_an_imagej_stack(file: tifffile.TiffFile) -> bool:
 
 
 def _candidates(file: tifffile.TiffFile) -> list[Candidate]:
-    # Thumbnails are not candidates.
+    # Thumbnails and transparency masks are not candidates.
     every = {
         index: series
         for index, series in enumerate(file.series)
-        if not (index and series.keyframe.is_reduced)
+        if not (index and (series.keyframe.is_reduced or series.keyframe.is_mask))
     }
     kinds = {(series.shape, series.dtype, series.axes, series.name) for series in every.values()}
     # A stack written one frame at a time: tifffile makes a series of each.
@@ -84,7 +81,7 @@ def _candidates(file: tifffile.TiffFile) -> list[Candidate]:
     for index, series in every.items():
         if stacked:
             rank = Rank.ON_REQUEST
-        elif tiff_vendors.OLYMPUS_SIS in series.keyframe.tags:
+        elif vendors.OLYMPUS_SIS in series.keyframe.tags:
             rank = Rank.MAIN  # Olympus puts a colour rendering, with its scale bar, before this page of data.
         else:
             rank = Rank.NORMAL
@@ -95,8 +92,9 @@ def _candidates(file: tifffile.TiffFile) -> list[Candidate]:
 
 def _values(file: tifffile.TiffFile, indices: list[int]) -> np.ndarray:
     parts = [file.series[index] for index in indices]
+    check_header(parts[0].keyframe.chunks)  # A tile may be larger than its image.
     if parts[0].keyframe.compression in _JPEG:
-        warnings.warn("it is JPEG-compressed, which changes the counts: export it losslessly", stacklevel=2)
+        warn("it is JPEG-compressed, which changes the counts: export it losslessly")
     try:
         with heeding_log("tifffile", _raise_if_data_is_lost):
             return parts[0].asarray() if len(parts) == 1 else np.stack([part.asarray() for part in parts])
@@ -110,14 +108,21 @@ def _values(file: tifffile.TiffFile, indices: list[int]) -> np.ndarray:
 
 def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
     series, page = file.series[indices[0]], file.series[indices[0]].keyframe
-    data = tiff_metadata.calibrated(_values(file, indices), file.imagej_metadata or {})
-    axes = series.axes.rjust(data.ndim, "Q") if {"Y", "X"} <= set(series.axes) else ""
-    metadata = tiff_metadata.read(file, indices[0])
+    stored = _values(file, indices)
+    data, axes = (
+        calibrated(stored, file.imagej_metadata or {}),
+        series.axes.rjust(stored.ndim, "Q"),
+    )
+    if not {"Y", "X"} <= set(axes):  # A kymograph, for one.
+        axes = Image.labelled(data, [Label()] * data.ndim, axes.replace("I", "Q")).axes
+    metadata, coordinates = read_metadata(file, indices[0]), ome_coordinates(file, indices[0])
     image = Image(
         data,
         axes,
         metadata.spacing(),
-        channels=metadata.channels() or tiff_vendors.lsm_channels(page),
+        tuple(coordinates.get(letter, Label()) for letter in axes) if coordinates else (),
+        channels=metadata.channels() or vendors.channels(page),
+        missing=_missing(file, indices[0], stored),
         native={"tiff": metadata},
         only_native=metadata.only_in_tiff(),
     )
@@ -129,14 +134,26 @@ def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
     return image if image.spacing and (metadata.imagej or metadata.ome) else _with_vendors_scale(image, page)
 
 
+def _missing(file: tifffile.TiffFile, index: int, stored: np.ndarray) -> np.ndarray | None:
+    """Where the values are GDAL's "no data", or the transparency mask that follows them is zero."""
+    missing = marked_missing(stored, {"nodata": file.series[index].keyframe.tags.valueof(_NO_DATA, ())})
+    for mask in file.series[index + 1 : index + 2]:
+        page = file.series[index].keyframe
+        if mask.keyframe.is_mask and mask.shape == (page.imagelength, page.imagewidth):
+            hidden = (mask.asarray() == 0)[(..., None) if page.axes.endswith("S") else ...]
+            missing = hidden if missing is None else missing | hidden
+    return missing
+
+
 def _with_vendors_scale(image: Image, page: Any) -> Image:
-    if not (labels := tiff_vendors.labels(page, image.letters, image.data.shape)):
+    if not (labels := vendors.labels(page, image.letters, image.data.shape)):
         return image
     # Pages that have a step are along the axis that its unit suggests, or else along z.
     axes = "".join(
         label.kind.replace("Q", "Z") if letter == "I" and label.unit else letter
         for letter, label in zip(image.letters, labels, strict=True)
     )
+    warn_of_sides([label.kind for label in labels], image.image_axes, "pass --image-axes to choose others")
     # The standard tags of such files describe a screen or a print.
     metadata = replace(image.native["tiff"], resolution={})
     return replace(

@@ -2,22 +2,22 @@
 
 import math
 import re
-import warnings
 from fractions import Fraction
-from functools import cache
 from pathlib import Path
 from typing import Any
+from xml.sax.saxutils import escape
 
 import tifffile
 
-from spda_torch._files.axes import with_unnamed_as
+from spda_torch._detector.warning import warn
 from spda_torch._files.image import Image
-from spda_torch._files.record import RECORD_KEY, Record, record_text
-from spda_torch._files.tiff import metadata as tiff_metadata
-from spda_torch._files.tiff.metadata import Metadata
+from spda_torch._files.record import NOT_IN_XML, RECORD_KEY, Record, record_text, storable
+from spda_torch._files.tiff.metadata import Metadata, ome_spacing
+from spda_torch._labels.axes import with_unnamed_as
 
 _LARGEST_TERM = 2**32 - 1  # Of the fractions in TIFF's tags.
 _ORIENTATION_TAG = 274
+_IN_ATTRIBUTES = {mark: f"&#{ord(mark)};" for mark in '"\t\n\r'}
 
 
 def write(path: Path, image: Image, record: Record) -> None:
@@ -27,7 +27,19 @@ def write(path: Path, image: Image, record: Record) -> None:
     source = image.native.get("tiff", Metadata())
     options = _flavour(image, source, record, ome_named)
     options |= _appearance(image, source, "imagej" in options)
+    if source.imagej and source.other_unit() and "imagej" not in options:
+        warn(f"the scale in {source.other_unit()} is not kept: write float32 to .tif")
+    names: list[str] = []
+    if options.get("ome"):
+        options["metadata"] = _with_stand_ins(options["metadata"], names)
     tifffile.imwrite(path, image.data, **options, **(source.resolution or _resolution(image.spacing)))
+    if names:
+        xml = re.sub(
+            r'(?<==")spda-name-(\d+)(?=")',
+            lambda found: names[int(found[1])],
+            str(tifffile.tiffcomment(path)),
+        )
+        tifffile.tiffcomment(path, xml.encode("ascii", "xmlcharrefreplace").decode())
 
 
 def _flavour(image: Image, source: Metadata, record: Record, ome_named: bool) -> dict[str, Any]:
@@ -42,17 +54,17 @@ def _flavour(image: Image, source: Metadata, record: Record, ome_named: bool) ->
         if named := _ome_axes(axes):
             metadata = {**_ome_metadata(image, source), "axes": named, "Description": text}
             return {"ome": True, "metadata": metadata}
-        warnings.warn(f"OME cannot hold axes {axes}: written as a plain TIFF; .h5 keeps more", stacklevel=2)
+        warn(f"OME cannot hold axes {axes}: written as a plain TIFF; .h5 keeps more")
     return {"ome": False, "metadata": {**source.shaped, "axes": axes, RECORD_KEY: record}}
 
 
 def _ome_metadata(image: Image, source: Metadata) -> dict[str, Any]:
-    ome = tiff_metadata.ome_spacing(image.spacing)
+    ome = ome_spacing(image.spacing)
     if "C" in image.letters and len(image.channels) == image.data.shape[image.letters.index("C")]:
         ome["Channel"] = {"Name": list(image.channels)}
     if source.ome and source.spacing() in (image.spacing, {}):
         ome |= source.ome
-    return ome if _escapes_quotes() else _without_quotes(ome)
+    return ome
 
 
 def _ome_axes(axes: str) -> str | None:
@@ -65,20 +77,18 @@ def _ome_axes(axes: str) -> str | None:
     return named if len(alone) <= len(set("TZC") - set(named)) else None
 
 
-@cache
-def _escapes_quotes() -> bool:
-    """Most versions of tifffile do not, and a quotation mark in a name then voids all the metadata."""
-    xml = tifffile.OmeXml()
-    xml.addimage("uint8", (1, 1), (1,) * 6, axes="YX", Name='"')
-    return "&quot;" in xml.tostring()
-
-
-def _without_quotes(value: Any) -> Any:
+def _with_stand_ins(value: Any, names: list[str]) -> Any:
+    """Swap each awkward text for its number in `names`. tifffile escapes too little, which voids the XML."""
     if isinstance(value, dict):
-        return {key: _without_quotes(item) for key, item in value.items()}
+        return {
+            key: item if key == "Description" else _with_stand_ins(item, names) for key, item in value.items()
+        }
     if isinstance(value, list):
-        return list(map(_without_quotes, value))
-    return value.replace('"', "'") if isinstance(value, str) else value
+        return [_with_stand_ins(item, names) for item in value]
+    if not isinstance(value, str) or re.fullmatch(r"[\w .]*", value):
+        return value
+    names.append(escape(storable(value, NOT_IN_XML), _IN_ATTRIBUTES))
+    return f"spda-name-{len(names) - 1}"
 
 
 def _appearance(image: Image, source: Metadata, imagej: bool) -> dict[str, Any]:
@@ -95,7 +105,7 @@ def _appearance(image: Image, source: Metadata, imagej: bool) -> dict[str, Any]:
         if imagej and source.colour_table.shape == (3, 256):  # Only ImageJ applies one to any dtype.
             options["colormap"] = source.colour_table
         else:
-            warnings.warn("the colour table is not kept: the result is shown in grey", stacklevel=2)
+            warn("the colour table is not kept: the result is shown in grey")
     return options
 
 

@@ -1,6 +1,7 @@
 """Event lists. Where each event belongs is worked out by astropy, from the list's own columns."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -183,6 +184,9 @@ def test_the_suggested_pixel_size_works(spda, calls):
     ("flags", "message"),
     [
         ("a.fits --bin 0.001", "larger --bin"),
+        ("a.fits --bin 1e-320", "larger --bin"),
+        ("a.fits --bin 2 --region 1,1,1e300", "larger --bin"),
+        ("a.fits --bin 2 --energy-bins 2000000000", "fewer bands"),
         ("a.fits --bin 5000", "smaller one"),
         ("a.fits --bin 2 --energy 0.5:7", "with energy from"),
         ("a.fits --bin 2 --energy 7:0.5keV", "must rise"),
@@ -213,3 +217,57 @@ def test_a_malformed_value_is_a_usage_error(spda, flag):
 def test_a_list_past_the_size_limit_is_refused(spda, monkeypatch):
     monkeypatch.setattr(_limits, "MAX_ELEMENTS", 1199)
     assert "1,200 events, past the limit" in spda("denoise", "a.fits", "--bin", 8).err[0]
+
+
+def test_columns_in_either_order_and_xmms_spare_keywords_give_the_same_image(spda, calls, chandra, photons):
+    x, y, _ = photons
+    spare = {f"REF{'XY'[int(key[-1]) - 1]}{key[1:5]}": value for key, value in sky_pixels()[1].items()}
+    save("b.fits", spare, Y=("E", "", y), X=("E", "", x))
+    spda("denoise", "b.fits", "--bin", 2)
+    np.testing.assert_array_equal(calls[0].counts, histogram(fits.getheader("b_denoised.fits"), *chandra))
+
+
+@pytest.mark.parametrize("form", ["J", "E"])
+@pytest.mark.parametrize(
+    ("flags", "widths", "said"),
+    [
+        ("--energy-bins 10", [5] * 10, False),
+        ("--energy-bins 20", [2] * 25, True),
+        ("--energy-bins 4", [12] * 4, True),
+        ("--energy-bins 80", [1] * 50, True),
+        ("--energy 40:59 --energy-bins 4", [5] * 4, False),
+        ("--energy-bins 40,42,50", [2, 9], False),
+        ("--energy 40:80 --energy-bins 2log", [17, 24], False),
+    ],
+)
+def test_bands_hold_whole_channels_and_state_their_width(spda, calls, form, flags, widths, said):
+    channels, y, x = np.mgrid[35:85, 1:3, 1:3].reshape(3, -1)
+    save("a.fits", X=("J", "", x), Y=("J", "", y), PI=(form, "", channels))
+    assert bool(spda("denoise", "a.fits", "-q", "--bin", 1, *flags.split()).err) == said
+    bands = fits.getdata("a_denoised.fits", "EBOUNDS")
+    assert calls[0].counts[:, 0, 0].tolist() == (bands["E_MAX"] - bands["E_MIN"]).tolist() == widths
+
+
+@pytest.mark.parametrize("columns", [("RA", "DEC"), ("X", "Y")])
+@pytest.mark.parametrize("strays", [1, 20, 250])
+def test_strays_do_not_set_the_suggestion_and_following_it_keeps_the_field(spda, calls, columns, strays):
+    rng = np.random.default_rng(0)
+    field, flags = rng.normal(0, 1, (7500, 2)), []
+    for name, far in (("a.fits", 0), ("b.fits", strays)):
+        events = np.concatenate([field, rng.uniform(20, 45, (far, 2)) * rng.choice([-1, 1], (far, 2))])
+        save(
+            name, **{column: ("D", "", 30 + values) for column, values in zip(columns, events.T, strict=True)}
+        )
+        flags.append(re.search(r"--bin [\d.]+( --region=\S+\d)?", spda("denoise", name).err[0])[0].split())
+    assert flags[0] == flags[1][:2]
+    spda("denoise", "b.fits", *flags[1])
+    assert 7490 <= calls[0].counts.sum() <= 7500
+
+
+@pytest.mark.usefixtures("chandra")
+@pytest.mark.parametrize(("image", "status"), [(np.eye(4), 1), (np.zeros((32, 32)), 1), (np.eye(32), 0)])
+def test_an_image_never_hides_the_events(spda, image, status):
+    with fits.open("a.fits") as hdus:
+        fits.HDUList([fits.PrimaryHDU(image), hdus[1]]).writeto("b.fits")
+    done = spda("denoise", "b.fits")
+    assert (done.status, "--bin" in done.err[0]) == (status, True)

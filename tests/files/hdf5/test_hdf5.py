@@ -11,8 +11,8 @@ import pytest
 
 from spda_torch import _files as formats
 from spda_torch._files import FormatError, Image
-from spda_torch._files.axes import Label
 from spda_torch._files.hdf5 import layout as hdf5_layout
+from spda_torch._labels.axes import Label
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("error::UserWarning")]
 
@@ -65,6 +65,16 @@ def test_older_marks_and_interpretations_are_understood(cube):
     assert read(select="scan/data").planes().shape == (2, 3, 11, 13)
 
 
+@pytest.mark.parametrize("numbers", [(3, 2, 1), (1, 2, 3)], ids=["as the standard says", "from the slowest"])
+def test_numbered_axes_are_placed_by_their_lengths(cube, numbers):
+    with h5py.File("a.nxs", "w") as file:
+        group = nxdata(file, "entry", np.moveaxis(cube, 0, -1), signal="data")
+        for name, length, number in zip(("y", "x", "energy"), (11, 13, 6), numbers, strict=True):
+            group[name] = np.arange(length)
+            group[name].attrs["axis"] = number
+    assert read().names == ("y", "x", "energy")
+
+
 def test_axes_give_names_and_a_pixel_size_that_cross_formats(rewrite, cube):
     with h5py.File("a.nxs", "w") as file:
         group = nxdata(file, "entry/data", np.moveaxis(cube, 0, -1), signal="data", axes=["y", "x", "dcm"])
@@ -78,8 +88,12 @@ def test_axes_give_names_and_a_pixel_size_that_cross_formats(rewrite, cube):
     image = read()
     assert (image.axes, image.names, image.spacing) == ("YXE", ("y", "x", "dcm"), {"Y": 0.002, "X": 1000})
     assert [image.find_axis(name, "") for name in ("DCM", "energy", "E", "-1", 2)] == [2] * 5
-    with pytest.warns(UserWarning, match="coordinates along dcm are not kept"):
+    with pytest.warns(UserWarning) as said:
         assert read(rewrite("a.nxs", "b.tif")).spacing == pytest.approx(image.spacing)
+    assert [str(each.message).partition(" not kept")[0] for each in said] == [
+        "the coordinates along dcm are",
+        "the falling direction of x is",
+    ]
 
 
 def test_a_new_file_holds_any_axis(cube):

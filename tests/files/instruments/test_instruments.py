@@ -1,7 +1,9 @@
 """Vendors' formats. A file is written by its reader's library where that can, and else from its layout."""
 
+import shutil
 import struct
 import sys
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,8 @@ def cube(counts):
 
 
 def read(name, select=None):
+    if Path(name).suffix in (".czi", ".nd2", ".lif", ".ptu", ".sdt") and Path(name).read_bytes()[:1] != b"<":
+        name = shutil.copy(name, "renamed.raw")  # Each is known by its content too.
     return formats.read(Path(name), select)
 
 
@@ -91,6 +95,76 @@ def test_czi_scenes_channels_and_the_gaps_of_a_mosaic(spda, calls, cube):
     assert image.spacing == pytest.approx({"X": 0.1, "Y": 0.2, "Z": 1})
 
 
+@pytest.mark.parametrize("start", [{"T": 2, "C": 0, "Z": 0}, {"T": 0, "C": 1, "Z": 7}])
+def test_czi_indices_need_not_start_at_zero_and_listed_times_give_the_interval(cube, start):
+    czi = pytest.importorskip("pylibCZIrw.czi")
+    times = b"<T><Positions><List><Offsets>4 4.5</Offsets></List></Positions></T>"
+    with czi.create_czi("a.czi") as file:
+        for frame, channel in np.ndindex(2, 2):
+            file.write(
+                cube[2 * frame + channel], plane=start | {"T": start["T"] + frame, "C": start["C"] + channel}
+            )
+        file.write_metadata(document_name="a" + "_" * len(times))  # Room, as the writer takes no times.
+    content = Path("a.czi").read_bytes().replace(b"_" * len(times), b"", 1)
+    Path("a.czi").write_bytes(content.replace(b"<Dimensions>", b"<Dimensions>" + times, 1))
+    np.testing.assert_array_equal(read("a.czi").data, cube[:4].reshape(2, 2, 11, 13))
+    assert read("a.czi").spacing == {"T": 0.5}
+
+
+def save_ser(images, step, scan=(1,)):
+    """Square uint16 `images` are the first of those that a `scan` of this shape would have."""
+    pytest.importorskip("rsciio.tia")
+    axes = b"".join(struct.pack("<iddii", size, 0, 1, 0, 6) + b"Number" + bytes(4) for size in scan)
+    total, side, start = int(np.prod(scan)), len(images[0]), 30 + len(axes)
+    head = struct.pack(
+        "<hhhiiiiii", 0x4949, 0x0197, 0x0210, 0x4122, 0x4152, total, len(images), start, len(scan)
+    )
+    about, tag = (
+        struct.pack("<ddiddihii", 0, step, 0, 0, step, 0, 2, side, side),
+        struct.pack("<hhi", 0x4152, 0, 0),
+    )
+    parts = [about + image.tobytes() + tag for image in images]
+    offsets = start + 8 * total + len(parts[0]) * np.arange(total, dtype="<i4")
+    index = offsets.tobytes() + (offsets + len(parts[0]) - len(tag)).tobytes()
+    Path("a_1.ser").write_bytes(head + axes + index + b"".join(parts) + bytes(16))
+
+
+def test_the_rest_of_a_ser_scan_that_was_stopped_is_missing(cube):
+    save_ser(cube[:3, :, :11], 1e-9, (2, 2))
+    assert np.isnan(read("a_1.ser").planes()).mean((2, 3)).tolist() == [[0, 0], [0, 1]]
+
+
+@pytest.mark.parametrize(("step", "unit", "size"), [(1e8, "1/nm", 0.1), (2e-10, "nm", 0.2), (1, "", 1)])
+def test_a_ser_pixel_is_a_length_or_its_reciprocal(counts, step, unit, size):
+    save_ser([counts[:, :11]], step)
+    found = read("a_1.ser")
+    assert (found.labels[1].unit, found.labels[1].step) == (unit, pytest.approx(size))
+    assert bool(found.spacing) == (unit == "nm")
+
+
+@pytest.mark.parametrize("way", [["b.hspy"], ["b.h5", "c.hspy"]])
+def test_a_stack_of_pictures_that_is_a_spectrum_image_stays_one_with_its_beam_energy(
+    rewrite, cube, monkeypatch, way
+):
+    hspy, micrograph = (pytest.importorskip(f"rsciio.{name}") for name in ("hspy", "digitalmicrograph"))
+    stored = signal(cube, [("loss", 0.5, "eV", True), ("y", 3.0, "nm", False), ("x", 2.0, "nm", False)])
+    for axis, index in zip(stored["axes"], (0, 2, 1), strict=True):  # As wrong as for Velox's EELS.
+        axis["index_in_array"] = index
+    stored["original_metadata"] = {"Microscope Info": {"Voltage": 2e5}}
+    stored["mapping"] = {
+        "Microscope_Info.Voltage": ("Acquisition_instrument.TEM.beam_energy", lambda volts: volts / 1e3)
+    }
+    monkeypatch.setattr(micrograph, "file_reader", lambda *_, **__: [stored | {"post_process": [None] * 2}])
+    Path("a.dm4").write_text("read by the stand-in")
+    for source, target in pairwise(["a.dm4", *way]):
+        rewrite(source, target)
+    (found,) = hspy.file_reader(way[-1])
+    np.testing.assert_array_equal(found["data"], np.moveaxis(cube, 0, -1))
+    assert [(axis["name"], axis["navigate"]) for axis in found["axes"]] == [("y", 1), ("x", 1), ("loss", 0)]
+    assert found["metadata"]["Acquisition_instrument"]["TEM"]["beam_energy"] == 200
+    assert found["metadata"]["Signal"]["signal_type"] == "EDS_TEM"
+
+
 def test_lif_series_with_a_spectral_axis(cube):
     pytest.importorskip("liffile")
     dimensions = "".join(
@@ -142,11 +216,12 @@ def nikon_values(name, value):
     return head + struct.pack({bool: "<?", int: "<I", float: "<d"}[type(value)], value)
 
 
-def test_nd2_frames_with_their_channel_and_pixel_size(cube):
+@pytest.mark.parametrize("period", [{"dPeriod": 250.0}, {"dPeriod": 0.0, "dAvgPeriodDiff": 250.0}])
+def test_nd2_frames_with_their_channel_and_pixel_size(cube, period):
     pytest.importorskip("nd2")
     sizes = {"uiWidth": 13, "uiWidthBytes": 26, "uiHeight": 11, "uiComp": 1, "uiSequenceCount": 5}
     sizes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 16, "uiVirtualComponents": 1, "ePixelType": 1}
-    loop = {"eType": 1, "uLoopPars": {"uiCount": 5, "dStart": 0.0, "dPeriod": 250.0, "dDuration": 0.0}}
+    loop = {"eType": 1, "uLoopPars": {"uiCount": 5, "dStart": 0.0, "dDuration": 0.0, **period}}
     plane = {"sDescription": "GFP", "uiCompCount": 1, "pFluorescentProbe": {"m_sName": "GFP"}}
     planes = {"uiCount": 1, "uiCompCount": 1, "sPlaneNew": {"a0": plane}}
     picture = {"dCalibration": 0.16, "bCalibrated": True, "dAspect": 1.0, "sPicturePlanes": planes}

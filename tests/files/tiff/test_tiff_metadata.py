@@ -135,11 +135,32 @@ def test_a_missing_partner_file_is_not_called_damage(counts):
         read()
 
 
-def test_a_quotation_mark_in_a_name_does_not_void_the_metadata(counts):
-    image = formats.Image(np.stack([counts] * 2), "CYX", {"X": 2.0, "Y": 3.0}, channels=('GFP "a"', "<b>"))
-    formats.write(Path("a.tif"), image, {})
-    assert (read().axes, read().spacing) == ("CYX", image.spacing)
-    assert read().channels in (image.channels, ("GFP 'a'", "<b>"))
+def test_micro_managers_summary_gives_the_interval_and_the_channels(counts, monkeypatch):
+    tifffile.imwrite("a.tif", np.stack([[counts] * 2] * 5), metadata={"axes": "TCYX"})
+    summary = {"Interval_ms": 250, "PixelSize_um": 0.1, "z-step_um": 0, "ChNames": ["DAPI", "GFP"]}
+    monkeypatch.setattr(tifffile.TiffFile, "micromanager_metadata", {"Summary": summary})
+    assert read().spacing == pytest.approx({"T": 0.25, "Y": 0.1, "X": 0.1})
+    assert read().channels == ("DAPI", "GFP")
+
+
+@pytest.mark.parametrize(
+    ("vendor", "found"),
+    [
+        ("stk", {"TimeCreated": 5000 + 250 * np.arange(5), "ZDistance": np.zeros(5)}),
+        ("fluoview", {"Dimensions": [["X", 13, 0.0, 0.0, "um"], ["T", 5, 0.0, 250.0, "ms"]]}),
+    ],
+)
+def test_a_vendors_frame_interval_is_read(counts, monkeypatch, vendor, found):
+    tifffile.imwrite("a.tif", np.stack([counts] * 5), metadata={"axes": "TYX"})
+    monkeypatch.setattr(tifffile.TiffFile, f"{vendor}_metadata", found)
+    assert read().spacing == {"T": 0.25}
+
+
+def test_a_reciprocal_scale_is_named_when_ome_cannot_hold_it(rewrite, counts):
+    tifffile.imwrite("a.tif", counts, imagej=True, resolution=(5, 5), metadata={"unit": "1/nm"})
+    assert read(rewrite("a.tif", "b.tif")).native["tiff"].imagej["unit"] == "1/nm"
+    with pytest.warns(UserWarning, match="scale in 1/nm is not kept"):
+        rewrite("a.tif", "b.ome.tif")
 
 
 @pytest.mark.parametrize("pages", [1, 3])
