@@ -25,12 +25,25 @@ def noisy_rate(counts: Tensor, exposure: Tensor | None, pilot: Tensor) -> tuple[
     return pilot + (counts - exposure * pilot) / filled, variance / filled
 
 
-def filter_step(noisy: Tensor, variance: Tensor, pilot: Tensor, step: WienerStep, span: Span) -> Tensor:
-    """Group the patches of `pilot` [images, height, width], and filter `noisy` by those groups."""
+def filter_step(
+    noisy: Tensor,
+    variance: Tensor,
+    pilot: Tensor,
+    step: WienerStep,
+    span: Span,
+    blurred: Tensor | None = None,
+) -> Tensor:
+    """Group the patches of `pilot` [images, height, width], and filter `noisy` by those groups.
+
+    If `noisy` was seen through a PSF, `blurred` is the pilot seen alike, and the result is sharp.
+    """
     height, width = noisy.shape[1:]
     size, shape = step.patch_size, (max(height, step.patch_size), max(width, step.patch_size))
     widen = partial(mirror, before=(0, 0), shape=shape)
     noisy, variance, pilot = widen(noisy), widen(step.strength * variance), widen(pilot)
+    blurred = None if blurred is None else widen(blurred)
     groups = nearest_patches(pilot, size, step.group_size, step.reach, span, step.spacing)
-    filtered = wiener_filter(noisy, variance, pilot, groups, size, step.contrast, step.binning, span.depth)
+    filtered = wiener_filter(
+        noisy, variance, pilot, groups, size, step.contrast, step.binning, span.depth, blurred
+    )
     return filtered[:, :height, :width]

@@ -1,7 +1,9 @@
 """Blurring by a PSF, the transpose of that, and measures of a PSF's size."""
 
 import math
+from collections.abc import Iterator
 
+import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
@@ -12,42 +14,55 @@ _SINGLE_RANGE = 1e3  # highest / median pixel, up to which float32 leaves the me
 
 
 class Optics:
-    """Convolves images of one `shape` with a `psf` [rows, columns], which may be larger than they are.
+    """Convolves images or volumes of one `shape` with a `psf` [(slices,) rows, columns], which may be larger.
 
     The scene is taken to continue beyond the borders as its mirror image, so a flat one stays flat.
     Rounding errors are relative to the brightest pixel, so transforms are by default in double precision.
     """
 
     def __init__(self, psf: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> None:
-        self._shape, self._dtype = (shape[-2], shape[-1]), dtype
-        self._reach = (psf.shape[0] // 2, psf.shape[1] // 2)
-        self._padded = (shape[-2] + psf.shape[0] - 1, shape[-1] + psf.shape[1] - 1)
+        self.psf, self.axes, self.shape, self._dtype = (
+            psf,
+            tuple(range(-psf.ndim, 0)),
+            shape[-psf.ndim :],
+            dtype,
+        )
+        self._reach = [side // 2 for side in psf.shape]
+        self._padded = [length + side - 1 for length, side in zip(self.shape, psf.shape, strict=True)]
         self._size = [2 * next_fast_len(-(-side // 2), real=True) for side in self._padded]
-        self._transfer = torch.fft.rfft2(psf.to(dtype), self._size)
-        self._transpose = torch.fft.rfft2(psf.to(dtype).flip(0, 1), self._size)
-
-    @classmethod
-    def suited_to(cls, psf: Tensor, images: Tensor) -> "Optics":
-        """Use single precision, which is twice as fast, unless the range of `images` is too wide for it."""
-        narrow = images.max() <= _SINGLE_RANGE * images.median()
-        return cls(psf, images.shape, torch.float32 if narrow else torch.float64)
+        self._transfer = torch.fft.rfftn(psf.to(dtype), self._size)
+        self._transpose = torch.fft.rfftn(psf.to(dtype).flip(self.axes), self._size)
 
     def blur(self, scenes: Tensor) -> Tensor:
-        """Return what the instrument sees of `scenes` [..., height, width]."""
-        (top, left), (bottom, right) = self._reach, self._padded
+        """Return what the instrument sees of `scenes` [..., *shape]."""
         blurred = self._convolve(mirror(scenes, self._reach, self._padded), self._transfer)
-        return blurred[..., 2 * top : bottom, 2 * left : right].to(scenes.dtype)
+        for axis, reach, length in zip(self.axes, self._reach, self.shape, strict=True):
+            blurred = blurred.narrow(axis, 2 * reach, length)
+        return blurred.to(scenes.dtype)
 
     def gather(self, images: Tensor) -> Tensor:
-        """Return for each pixel of the scene the sum of `images` [..., height, width] under its blur."""
+        """Return for each pixel of the scene the sum of `images` [..., *shape] under its blur."""
         sums = self._convolve(images, self._transpose)
-        for axis, reach, length in zip((-2, -1), self._reach, self._shape, strict=True):
+        for axis, reach, length in zip(self.axes, self._reach, self.shape, strict=True):
             sums = _fold(sums, axis, reach, length)
         return sums.to(images.dtype)
 
     def _convolve(self, images: Tensor, transfer: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft2(images.to(self._dtype), self._size)
-        return torch.fft.irfft2(spectrum.mul_(transfer), self._size)
+        spectrum = torch.fft.rfftn(images.to(self._dtype), self._size)
+        return torch.fft.irfftn(spectrum.mul_(transfer), self._size)
+
+
+def suitable_optics(psf: Tensor, images: Tensor) -> Iterator[tuple[Tensor, Optics]]:
+    """Yield the groups [some] of `images` [images, ...] that can share optics, given `psf` [images, ...].
+
+    Those are in single precision, which is twice as fast, unless an image's range is too wide for it.
+    """
+    pixels = images.flatten(1)
+    narrow = (pixels.amax(1, keepdim=True) <= _SINGLE_RANGE * pixels).sum(1) > pixels.shape[1] // 2
+    for group, kernel in distinct_kernels(psf):
+        for flags, dtype in ((narrow, torch.float32), (~narrow, torch.float64)):
+            if len(some := group[flags[group]]):
+                yield some, Optics(kernel, images.shape, dtype)
 
 
 def core_width(psf: Tensor) -> float:
@@ -61,10 +76,9 @@ def half_maximum_width(psf: Tensor) -> float:
 
 
 def reach_of(psf: Tensor, share: float) -> int:
-    """Return how many rows and columns from its centre it takes to hold a `share` of the light of `psf`."""
-    rows, columns = ((torch.arange(side, device=psf.device) - side // 2).abs() for side in psf.shape)
-    rings = torch.maximum(rows[:, None], columns).flatten().cpu()
-    return int((rings.bincount(psf.flatten().cpu().double()).cumsum(0) < share).sum())
+    """Return how far from its centre, along every axis, it takes to hold a `share` of the light of `psf`."""
+    rings = abs(np.indices(psf.shape).reshape(psf.ndim, -1).T - np.array(psf.shape) // 2).max(1)
+    return int((np.bincount(rings, psf.flatten().numpy(force=True)).cumsum() < share).sum())
 
 
 def _fold(padded: Tensor, axis: int, reach: int, length: int) -> Tensor:
@@ -78,3 +92,12 @@ def _fold(padded: Tensor, axis: int, reach: int, length: int) -> Tensor:
         total.narrow(axis, 0, count).add_(first)
         total.narrow(axis, length - count, count).add_(last)
     return total
+
+
+def distinct_kernels(psf: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Return each different kernel of `psf` [images, ...], after the images [some] that have it."""
+    kinds = psf.new_zeros(len(psf), dtype=torch.long)
+    if not (psf == psf[:1]).all():
+        kinds = psf.flatten(1).unique(dim=0, return_inverse=True)[1]
+    groups = kinds.argsort(stable=True).split(kinds.bincount().tolist())
+    return [(images, psf[images[0]]) for images in groups]

@@ -112,10 +112,10 @@ def deviations(counted: Tensor, expected: Tensor, pixels: Tensor | float) -> Ten
     return anscombe(counted * pixels) - anscombe(expected * pixels)
 
 
-def local_maximum(images: Tensor, reach: int) -> Tensor:
-    """Return the highest value within `reach` rows and columns of each pixel."""
-    for axis, padding in ((-2, (0, 0, reach, reach)), (-1, (reach, reach))):
-        images, covered = F.pad(images, padding, value=-torch.inf), 1
+def local_maximum(images: Tensor, reach: int, axes: int = 2) -> Tensor:
+    """Return the highest value within `reach` of each pixel along each of the last `axes`."""
+    for axis in range(-axes, 0):
+        images, covered = F.pad(images, (0, 0) * (-1 - axis) + (reach, reach), value=-torch.inf), 1
         while step := min(covered, 2 * reach + 1 - covered):  # each pass doubles the run that is covered
             left, covered = images.shape[axis] - step, covered + step
             images = torch.maximum(images.narrow(axis, 0, left), images.narrow(axis, step, left))

@@ -94,6 +94,7 @@ def wiener_filter(
     contrast: float,
     binning: int = 1,
     depth: int = 1,
+    blurred: Tensor | None = None,
 ) -> Tensor:
     """Filter each group of `noisy` with the mean and covariance that it has in `pilot`.
 
@@ -101,10 +102,12 @@ def wiener_filter(
     Pilots are too flat, so the contrast of the mean may vary too, by the share `contrast`.
     Each result is a combination of its group's pilots. With `binning`, a divisor of `size`, that
     combination is found on sums of blocks of pixels, and applied at full size. A patch runs through
-    `depth` images.
+    `depth` images. With a `blurred` pilot, the combination is found on that, and applied to the sharp one.
     """
-    binned = [Unfolded(image, size, binning) for image in (noisy, variance, pilot)]
-    whole = Unfolded(pilot, size) if binning > 1 else None
+    binned = [
+        Unfolded(image, size, binning) for image in (noisy, variance, pilot if blurred is None else blurred)
+    ]
+    whole = Unfolded(pilot, size) if binning > 1 or blurred is not None else None
     folded, count = Folded(pilot, size), groups.shape[1]
     planes = pilot[0].numel() * torch.arange(depth, device=pilot.device)
     for part in chunks(len(groups), 2 * count * max(count, depth * size * size)):

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._numerics.cubes import blur_cube, smooth_ratio
 from ..._numerics.resampling import blur, blur_rows
 from ..._numerics.wiener import Span
 from ..options import Options
@@ -20,7 +21,7 @@ from ..selection.weights import memberships
 from ..settings import WienerStep
 from ..wiener_step import FLOOR, filter_step, noisy_rate
 from .alone import each_alone
-from .cube import Cube, blur_cube, smooth_ratio
+from .cube import Cube
 from .regions import leading_profiles
 
 _LEAST_RATE = 0.01  # of a plane's mean, added wherever a rate is divided by

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from ..._numerics.cubes import blur_cube, voxels_within
 from ..._numerics.resampling import blur, deviations, local_maximum, ramp
 from ..selection.weights import memberships
-from .cube import Cube, blur_cube, voxels_within
+from .cube import Cube
 
 _CLASS_WIDTHS, _CLASS_PRIOR = (2.0, 1.0), 30.0  # the blur that classes voxels; photons that lean to no change
 _MISFIT_WIDTHS = ((6.0, 0.0), (4.0, 3.0), (2.5, 0.0), (1.2, 0.0))  # across the planes, and along the axis

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..._numerics.cubes import smooth_ratio
 from ..._numerics.resampling import typical_rate
 from ..options import Options
 from ..presets import PRESETS
@@ -11,7 +12,7 @@ from ..selection.rounds import Split, run_round, try_round
 from ..selection.weights import memberships, photon_shares
 from ..settings import AutoSettings, Settings
 from .alone import each_alone
-from .cube import Cube, smooth_ratio
+from .cube import Cube
 from .plans import Stage, plan_for
 
 FOLDS = 5

@@ -17,12 +17,12 @@ from ..scene import Scene
 from ..scene.folds import held_out_gain, thin
 from ..scene.glare import around_glare
 from ..settings import AutoSettings, Settings
+from ..sources.transients import set_transients_aside
 from .alone import each_alone
 from .changes import restore_changes
 from .cube import Cube
 from .registration import Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
-from .transients import set_transients_aside
 
 _TRIAL_SHARE = 0.4  # of the time, for the progress bar
 
@@ -95,7 +95,7 @@ class _Run:
         outcome = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
         if options.psf is None or outcome.trials is None:
             return outcome._replace(estimate=scene.complete(outcome.estimate, photons))
-        steps = choose_steps(outcome.trials, exposure, options.psf, shared=True)
+        steps, _ = choose_steps(outcome.trials, exposure, options.psf, shared=True)
         sharp = deconvolve(scene.complete(outcome.estimate, scene.counts), exposure, options.psf, steps)
         return outcome._replace(estimate=sharp + scene.spikes(photons))
 
@@ -103,7 +103,7 @@ class _Run:
         """Align, set transients aside, go through the rounds, restore what changes, and shift back."""
         drift = self._drift
         whole = Cube.of(drift.align(scene.counts), drift.align_exposure(scene.exposure, scene.counts))
-        lasting, brief = set_transients_aside(whole)
+        lasting, brief = set_transients_aside(whole.counts, whole.exposure, whole.levels)
         cube = Cube.of(lasting, whole.exposure)
 
         def finish(

@@ -1,13 +1,12 @@
 """Richardson-Lucy steps that take a denoised image as their data, and are kept from ringing."""
 
-from collections.abc import Iterator
-from itertools import count
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..._numerics.optics import Optics, reach_of
-from ..._numerics.resampling import blur, local_maximum
+from ..._numerics.resampling import blur, local_maximum, take
 
 _TINY = 1e-12
 _LEAST_CAUGHT = 1e-3  # of a pixel's light: an off-centre PSF throws that of some out of the image altogether
@@ -20,49 +19,63 @@ _RESOLVED = 0.3  # of its banks: a valley lower than this is not much filled
 _VALLEY_PHOTONS = 5.0  # under the PSF, at which a valley deepens half as far: a dip among few may be chance
 
 
-def richardson_lucy(
-    target: Tensor,
-    observed: Tensor,
-    optics: Optics,
-    start: Tensor | None = None,
-    known: Tensor | None = None,
-    floor: Tensor | None = None,
-    smoothing: float = 0.0,
-) -> Iterator[Tensor]:
-    """Yield, step by step, scenes whose blur plus a `known` rate comes ever closer to `target`.
+class RichardsonLucy:
+    """Scenes whose blur, plus a `known` rate, comes ever closer to `target`, and that stay above a `floor`.
 
-    Tensors are [..., height, width]. Pixels that are not `observed` are taken to agree. Nesterov's
+    Tensors are [items, ..., *optics.shape]. Pixels that are not `observed` are taken to agree. Nesterov's
     momentum, on logarithms, makes n steps go about as far as n ** 2 / 8 plain ones when n is large.
     Each correction is blurred over `smoothing` pixels.
     """
-    caught = optics.gather(target.new_ones(target.shape[-2:])).clamp_min(0) + _LEAST_CAUGHT
-    if start is None:
-        start = (optics.gather(target).clamp_min(0) + _LEAST_CAUGHT * target) / caught
-    scene = last = start.clamp_min(_TINY)
-    least = _LEAST_EXPECTED * target.mean((-2, -1), keepdim=True) + _TINY
-    for step in count():
-        last_growth = (scene / last).clamp_(1 / _MOST_MOMENTUM, _MOST_MOMENTUM).sub_(1)
-        ahead = last_growth.mul_(max(step - 1, 0) / (step + 2)).add_(1).mul_(scene)
-        expected = optics.blur(ahead) if known is None else optics.blur(ahead) + known
-        excess = (target - expected).div_(expected.clamp_min(0).add_(least)).mul_(observed)
-        growth = blur(optics.gather(excess).div_(caught), smoothing)
-        last, scene = scene, growth.add_(1).mul_(ahead).clamp_min_(_TINY)
-        if floor is not None:
-            scene = torch.maximum(scene, floor)
-        yield scene
+
+    def __init__(
+        self,
+        target: Tensor,
+        observed: Tensor,
+        optics: Optics,
+        start: Tensor | None = None,
+        known: Tensor | None = None,
+        floor: Tensor | None = None,
+        smoothing: float = 0.0,
+    ) -> None:
+        self._caught = optics.gather(target.new_ones(optics.shape)).clamp_min(0) + _LEAST_CAUGHT
+        if start is None:
+            start = (optics.gather(target).clamp_min(0) + _LEAST_CAUGHT * target) / self._caught
+        self._scene, self._last, self._steps = start.clamp_min(_TINY), start.clamp_min(_TINY), 0
+        self._target, self._observed, self._known, self._floor = target, observed, known, floor
+        self._optics, self._smoothing = optics, smoothing
+        mean = target.mean(optics.axes, keepdim=True, dtype=torch.float64).to(target.dtype)
+        self._least = _LEAST_EXPECTED * mean.clamp_min(0) + _TINY
+
+    def advance(self, steps: int, items: Tensor | slice = slice(None)) -> Tensor:
+        """Return the scenes of some `items` after so many `steps` in all. The others can go no further."""
+        optics, scene, last = self._optics, self._scene[items], self._last[items]
+        target, observed, least = self._target[items], self._observed[items], self._least[items]
+        known, floor = take(self._known, items), take(self._floor, items)
+        for step in range(self._steps, steps):
+            last_growth = (scene / last).clamp_(1 / _MOST_MOMENTUM, _MOST_MOMENTUM).sub_(1)
+            ahead = last_growth.mul_(max(step - 1, 0) / (step + 2)).add_(1).mul_(scene)
+            expected = optics.blur(ahead) if known is None else optics.blur(ahead) + known
+            excess = (target - expected).div_(expected.clamp_min(0).add_(least)).mul_(observed)
+            growth = blur(optics.gather(excess).div_(self._caught), self._smoothing)
+            last, scene = scene, growth.add_(1).mul_(ahead).clamp_min_(_TINY)
+            if floor is not None:
+                scene = torch.maximum(scene, floor)
+        self._last[items], self._scene[items], self._steps = last, scene, steps
+        return scene
 
 
 def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
-    """Return how low the scene behind `blurred` [..., height, width] can plausibly be.
+    """Return how low the scene behind `blurred` [..., (slices,) height, width] can plausibly be.
 
     Blur fills the valleys between bright things, so those may deepen. At the foot of a lone star or edge
     there is no valley, and anything below the ground nearby would be a dark ring.
     """
-    reach = min(max(2, reach_of(psf, _BOUND_SHARE) + 1), max(blurred.shape[-2:]))
+    reach = min(max(2, reach_of(psf, _BOUND_SHARE) + 1), max(blurred.shape[-psf.ndim :]))
+    highest = partial(local_maximum, reach=reach, axes=psf.ndim)
     blurred = blurred.clamp_min(_TINY)
-    filled = -local_maximum(-local_maximum(blurred, reach), reach)
+    filled = -highest(-highest(blurred))
     photons = blurred / psf.square().sum()
     power = _DEEPENING * photons / (photons + _VALLEY_PHOTONS)
     deepened = blurred * (blurred / filled).clamp_min(_RESOLVED) ** power
     ground = torch.maximum(deepened, blur(deepened, _DIP_WIDTH))
-    return torch.minimum(-local_maximum(-ground, reach), deepened)
+    return torch.minimum(-highest(-ground), deepened)

@@ -1,18 +1,16 @@
 """The pipeline's last stage when the PSF is known: sharpen the background, and put the stars back."""
 
-from itertools import islice
-
 import torch
 from torch import Tensor
 
-from ..._numerics.optics import Optics, core_width
+from ..._numerics.optics import Optics, core_width, distinct_kernels, suitable_optics
 from ..._numerics.resampling import blur
 from ..auto import stages
 from ..options import Options
 from ..outcome import Outcome, Trials
 from ..scene import Scene, Sources
 from ..settings import AutoSettings
-from .deconvolution import richardson_lucy
+from .deconvolution import RichardsonLucy
 from .refining import refine
 from .sharpening import choose_steps, deconvolve, keep_flux
 
@@ -38,21 +36,17 @@ def unblur(
     psf, exposure, counts, learnt = scene.psf, scene.exposed, scene.background, background.recipe
     assert psf is not None
     if recipe is None:
-        steps = choose_steps(_trials(scene, background, options), exposure, psf, options.shared)
+        steps, _ = choose_steps(_trials(scene, background, options), exposure, psf, options.shared)
         learnt = learnt | {_STEPS: steps[0]}
     ground = Scene(counts, scene.exposure, None).complete(background.estimate, counts)
     sharp = deconvolve(ground, exposure, psf, steps if recipe is None else recipe.get(_STEPS))
-    if with_patches:
-        images = zip(sharp, ground, counts, exposure, psf, strict=True)
-        sharp = torch.stack([refine(*image) for image in images])
+    for images, optics in suitable_optics(psf, sharp) if with_patches else ():
+        sharp[images] = refine(sharp[images], ground[images], counts[images], exposure[images], optics)
     if scene.sources is not None:
-        stars = [Sources(*fields) for fields in zip(*scene.sources, strict=True)]
-        whole = scene.complete(background.estimate, scene.counts)
-        starry = zip(stars, whole, ground, exposure, psf, strict=True)
-        sharp += torch.stack([reshape_stars(*image) for image in starry])
-    for image, kernel in enumerate(psf):
-        optics = Optics(kernel, sharp.shape)
-        sharp[image] = keep_flux(sharp[image], scene.counts[image], exposure[image], optics)
+        sharp += _reshape_stars(
+            scene.sources, scene.complete(background.estimate, scene.counts), ground, exposure, psf
+        )
+    sharp = keep_flux(sharp, scene.counts, exposure, psf)
     return Outcome(sharp + scene.spikes(photons), background.fits, learnt)
 
 
@@ -63,18 +57,20 @@ def _trials(scene: Scene, background: Outcome, options: Options) -> Trials:
     return trials
 
 
-def reshape_stars(stars: Sources, blurred: Tensor, ground: Tensor, exposure: Tensor, psf: Tensor) -> Tensor:
-    """Return one image's unblurred `stars`, with those that have an aperture made to fit `blurred`.
+def _reshape_stars(stars: Sources, blurred: Tensor, ground: Tensor, exposure: Tensor, psf: Tensor) -> Tensor:
+    """Return the unblurred `stars`, with those that have an aperture made to fit `blurred`.
 
     A source need not be an ellipse, nor the PSF quite right. Only the sources' own light is moved, so no
-    ring is dug into the `ground`. All are [height, width].
+    ring is dug into the `ground`. All are [images, height, width].
     """
-    poor = stars.unblurred * (stars.aperture > 0)
-    if not poor.any():
-        return stars.unblurred
-    optics, width = Optics(psf, poor.shape), core_width(psf)
-    start = torch.lerp(poor, blur(poor[None], 2 * width)[0], _SKIRT)
-    known = ground + stars.rate - optics.blur(poor)
-    scenes = richardson_lucy(blurred, exposure > 0, optics, start, known, smoothing=width / 2)
-    reshaped = next(islice(scenes, _RESHAPING_STEPS - 1, None))
-    return stars.unblurred * (stars.aperture == 0) + reshaped.to(blurred.dtype)
+    poor, reshaped = stars.unblurred * (stars.aperture > 0), stars.unblurred * (stars.aperture == 0)
+    for images, kernel in distinct_kernels(psf):
+        if len(images := images[poor[images].flatten(1).any(1)]):
+            own, optics, width = poor[images], Optics(kernel, poor.shape), core_width(kernel)
+            start = torch.lerp(own, blur(own, 2 * width), _SKIRT)
+            known = (ground + stars.rate)[images] - optics.blur(own)
+            solver = RichardsonLucy(
+                blurred[images], exposure[images] > 0, optics, start, known, smoothing=width / 2
+            )
+            reshaped[images] += solver.advance(_RESHAPING_STEPS)
+    return reshaped

@@ -7,10 +7,10 @@ from torch import Tensor
 from ..._numerics.optics import Optics
 from ..._numerics.resampling import bin_sum, local_rate, total
 from ..scene import Sources
-from .field import Field
-from .gaussians import deviance
+from .field import deviance
 from .profiles import Model, principal_axes
 from .shapes import Shapes
+from .star_field import StarField
 
 _NEGLIGIBLE = 0.2  # a variance that a point does not take on, as its four pixels show as much
 # Two points that are each shared among four pixels would run together, so they are nudged apart.
@@ -22,19 +22,19 @@ _POOR_FIT = 6.0  # standard deviations of the deviance
 
 
 def draw_sources(shapes: Shapes, psf: Tensor) -> Sources:
-    """Draw the sources of one image, with the wings of the PSF that reach beyond their windows."""
+    """Draw the sources, with the wings of the PSF that reach beyond their windows."""
     field = shapes.field
     rate, odds = field.windows.paste(field.rate), field.windows.paste(field.rate / field.ground)
     if (wings := field.wings()).any():
         rate = rate + wings
         rest = field.counts / (1 + odds) - field.exposure * wings
-        ground = local_rate(rest, field.exposure, len(field.profiles.steps) / 4)
+        ground = local_rate(rest, field.exposure, len(field.steps) / 4)
         odds = odds + wings / torch.maximum(ground, _LEAST_GROUND * wings + 1e-9)
     return Sources(
         rate=rate,
         background_share=1 / (1 + odds),
         aperture=_apertures(field),
-        number=field.places.new_tensor([len(field.places)]),
+        number=field.number,
         unblurred=_unblurred(field, _model_to_draw(shapes), psf),
     )
 
@@ -54,17 +54,17 @@ def _model_to_draw(shapes: Shapes) -> Model:
     return Model(torch.cat([flux, offsets], 2), spread, field.model.ground)
 
 
-def _unblurred(field: Field, model: Model, psf: Tensor) -> Tensor:
-    """Draw `model` in the scene [1, height, width], each source with the flux that predicts its photons."""
+def _unblurred(field: StarField, model: Model, psf: Tensor) -> Tensor:
+    """Draw `model` in the scene [images, height, width], with the fluxes that predict its photons."""
     stamps, photons = field.profiles.unblurred(model), total(field.rate * field.window_exposure)
     core = Optics(psf - field.profiles.wings, field.exposure.shape)
     caught = field.windows.cut(core.gather(field.exposure))  # which differs from the exposure near a border
     return field.windows.paste(stamps * photons / total(stamps * caught).clamp_min(1e-12))
 
 
-def _apertures(field: Field) -> Tensor:
-    """Mark [1, height, width] the sources that their profile fails, for the counts to correct them."""
-    steps = field.profiles.steps
+def _apertures(field: StarField) -> Tensor:
+    """Mark [images, height, width] the sources that their profile fails, for the counts to correct them."""
+    steps = field.steps
     deviation = (field.profiles.width**2 + principal_axes(field.model.spread)[0]).sqrt()
     extent = (_APERTURE_DEVIATIONS * deviation + 2).clamp_max(len(steps) / 2)
     aperture = (extent[:, None, None] - torch.hypot(steps[:, None], steps)).div(2).clamp(0, 1)

@@ -1,68 +1,96 @@
-"""The sources of one image, fitted together."""
+"""Sources that are fitted together, each in a window of its own, and the loop that drops the false ones."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from ..._numerics.chunks import chunks
-from ..._numerics.optics import Optics
-from .gaussians import Windows, deviance
-from .profiles import Model, Profiles
+from ..._numerics.chunks import accumulate
+from ..._numerics.resampling import total
 
-_PARAMETERS = 9  # of an ellipse or a pair on its ground; the Jacobian holds a window for each
+_Field = TypeVar("_Field", bound="Field")
 
 
-class Field:
-    """Sources at `places` [sources, 3] in one image, each with a window and a model of its own.
+class Windows:
+    """Square windows around the pixels `places` [sources, 3] of images shaped as `like`."""
 
-    `counts` and `exposure` are [1, height, width]. The other tensors are windows [sources, side, side]:
-    `rate` is each source's own, `ground` that of its background, and `others` that of its neighbours.
+    def __init__(self, places: Tensor, like: Tensor, radius: int) -> None:
+        self._like = like
+        _, height, width = like.shape
+        steps = torch.arange(-radius, radius + 1, device=like.device)
+        rows, columns = places[:, 1, None, None] + steps[:, None], places[:, 2, None, None] + steps
+        self._inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        self._pixels = ((places[:, 0, None, None] * height + rows) * width + columns) * self._inside
+
+    def cut(self, images: Tensor) -> Tensor:
+        return images.flatten()[self._pixels] * self._inside
+
+    def paste(self, windows: Tensor) -> Tensor:
+        sums = self._like.new_zeros(self._like.numel())
+        accumulate(sums, self._pixels.flatten(), (windows * self._inside).flatten())
+        return sums.view_as(self._like)
+
+
+class Field(ABC):
+    """Sources at `places` [sources, 3] in `counts` [images, height, width].
+
+    The other tensors are windows [sources, side, side]: `rate` is each source's own, `ground` that of its
+    background, and `others` that of its neighbours.
     """
 
-    def __init__(self, counts: Tensor, exposure: Tensor, profiles: Profiles, places: Tensor, model: Model):
-        self.counts, self.exposure, self.profiles = counts, exposure, profiles
-        self.places, self.model = places, model
-        self.windows = Windows(places, counts, len(profiles.steps) // 2)
+    rate: Tensor
+    ground: Tensor
+    others: Tensor
+
+    def __init__(self, counts: Tensor, exposure: Tensor, places: Tensor, radius: int) -> None:
+        self.counts, self.exposure, self.places = counts, exposure, places
+        self.windows = Windows(places, counts, radius)
         self.window_counts, self.window_exposure = self.windows.cut(counts), self.windows.cut(exposure)
-        self._draw()
+        self.steps = torch.arange(-radius, radius + 1, device=counts.device, dtype=counts.dtype)
 
-    def with_sources(self, places: Tensor, model: Model) -> "Field":
-        """Return a field of other sources in the same image."""
-        return Field(self.counts, self.exposure, self.profiles, places, model)
+    @abstractmethod
+    def vet(self) -> Tensor:
+        """Say which fits [sources] are of true sources."""
 
-    def settle(self, iterations: int, *, fit_spread: bool) -> None:
-        """Fit all sources together. Their sizes change only with `fit_spread`."""
-        for _ in range(iterations):
-            self.model = self.improve(self.model, fit_spread=fit_spread)
-            self._draw()
+    @abstractmethod
+    def refitted(self: _Field, kept: Tensor, disturbed: Tensor) -> _Field:
+        """Return a field of the `kept` [sources]. Those that are not `disturbed` must stay as they are."""
 
-    def improve(self, model: Model, *, fit_spread: bool) -> Model:
-        """Improve another `model` of each window, with its neighbours as they are."""
-        parts = [self.profiles.improve(model.take(p), *data, fit_spread) for p, data in self._parts()]
-        return Model(*(torch.cat(field) for field in zip(*parts, strict=True)))
+    @property
+    def number(self) -> Tensor:
+        """The sources in each image [images]."""
+        return torch.bincount(self.places[:, 0], minlength=len(self.counts))
 
-    def misfit(self, model: Model) -> Tensor:
-        """Return the deviance [sources] of each window under `model`."""
-        rate = self.profiles.blurred(model) + self.profiles.ground(model) + self.others
-        return deviance(self.window_counts, self.window_exposure * rate).flatten()
+    def beside(self, flags: Tensor) -> Tensor:
+        """Say which [sources] share their image with one that has its flag set."""
+        images = self.places[:, 0]
+        return images.new_zeros(len(self.counts)).index_add_(0, images, flags.long())[images] > 0
 
-    def spread_error(self) -> Tensor:
-        """Return the standard error [sources] of each one's own variance."""
-        return torch.cat([self.profiles.spread_error(self.model.take(p), *data) for p, data in self._parts()])
+    def under_source(self, windows: Tensor) -> Tensor:
+        """Return the mean [sources, 1, 1] of `windows`, weighted by each source's own light."""
+        return total(self.rate * windows) / total(self.rate)
 
-    def wings(self) -> Tensor:
-        """Return the rate [1, height, width] that the sources have beyond their windows."""
-        if not self.profiles.wings.any():
-            return torch.zeros_like(self.counts)
-        flux = self.model.members[:, 0, 0].exp()
-        points = torch.zeros_like(self.counts).index_put_(tuple(self.places.T), flux, accumulate=True)
-        return Optics(self.profiles.wings, points.shape).blur(points).clamp_min(0)
+    def _set_rate(self, rate: Tensor) -> None:
+        self.rate, self.others = rate, (self.windows.cut(self.windows.paste(rate)) - rate).clamp_min(0)
 
-    def _parts(self) -> Iterator[tuple[slice, tuple[Tensor, Tensor, Tensor]]]:
-        for part in chunks(len(self.places), _PARAMETERS * self.window_counts[0].numel()):
-            yield part, (self.window_counts[part], self.window_exposure[part], self.others[part])
 
-    def _draw(self) -> None:
-        self.rate, self.ground = self.profiles.blurred(self.model), self.profiles.ground(self.model)
-        self.others = (self.windows.cut(self.windows.paste(self.rate)) - self.rate).clamp_min(0)
+def sift(field: _Field, established: Tensor | None = None) -> _Field | None:
+    """Drop the false sources of `field`. Those that are `established` [sources] are the last to go.
+
+    A false one may have hidden the edge or line on which another lies, so the rest are fitted again.
+    """
+    established = (
+        torch.zeros_like(field.places[:, 0], dtype=torch.bool) if established is None else established
+    )
+    while not (accepted := field.vet()).all():
+        hopeful = field.beside(accepted) & field.beside(~accepted & ~established)
+        if not (kept := accepted | (established & hopeful)).any():
+            return None
+        field, established = field.refitted(kept, field.beside(~accepted)), established[kept]
+    return field
+
+
+def deviance(counted: Tensor, expected: Tensor) -> Tensor:
+    """Return how far the log-likelihood of each window falls short of a perfect fit, in nats."""
+    return total(torch.xlogy(counted, counted / expected.clamp_min(1e-12)) - counted + expected)

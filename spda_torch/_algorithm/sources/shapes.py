@@ -8,11 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._numerics.optics import half_maximum_width
-from .field import Field
 from .profiles import Model, principal_axes
-
-ITERATIONS = 6
-"""Of Fisher scoring, for a fit from a rough guess."""
+from .star_field import ITERATIONS, StarField
 
 _ELLIPSE_GAIN = 4.0  # nats over a point
 _PAIR_GAIN = 12.0  # nats over a point
@@ -27,12 +24,12 @@ _STARTING_SPREAD = 0.1  # parts the two members of a pair, even if its ellipse i
 class Shapes(NamedTuple):
     """A `field` in which each member of a pair is a source of its own. Tensors are [sources]."""
 
-    field: Field
+    field: StarField
     is_single: Tensor  # whether it is a point without a partner
     gap: Tensor  # pixels to its partner, and infinite without one
 
 
-def simplest_shapes(field: Field, psf: Tensor) -> Shapes:
+def simplest_shapes(field: StarField, psf: Tensor) -> Shapes:
     """Replace each ellipse of `field` by a point, or else by a pair, if that explains the counts as well."""
     ellipse = field.model
     point = _fitted(field, ellipse._replace(spread=torch.zeros_like(ellipse.spread)), ITERATIONS)
@@ -52,8 +49,7 @@ def simplest_shapes(field: Field, psf: Tensor) -> Shapes:
     model = point.take(is_point).join(ellipse.take(is_ellipse))
     for member in pair.members.split(1, 1):
         model = model.join(pair._replace(members=member).take(is_pair))
-    field = field.with_sources(places, model)
-    field.settle(2, fit_spread=False)
+    field = field.with_sources(places, model).settle(2, fit_spread=False)
     is_single = torch.arange(len(places), device=places.device) < is_point.sum()
     gaps = F.pad(gap[is_pair].repeat(2), (int((~is_pair).sum()), 0), value=math.inf)
     return Shapes(field, is_single, gaps)
@@ -68,7 +64,7 @@ def _halved(ellipse: Model) -> Model:
     return Model(members, torch.zeros_like(ellipse.spread), ellipse.ground)
 
 
-def _fitted(field: Field, model: Model, iterations: int) -> Model:
+def _fitted(field: StarField, model: Model, iterations: int) -> Model:
     for _ in range(iterations):
         model = field.improve(model, fit_spread=False)
     return model

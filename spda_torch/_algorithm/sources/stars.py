@@ -10,118 +10,100 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.optics import Optics, core_width, reach_of
-from ..._numerics.resampling import local_maximum, local_rate, total
+from ..._numerics.optics import Optics, core_width, distinct_kernels, reach_of
+from ..._numerics.resampling import local_rate, total
 from ..scene import Sources
 from .drawing import draw_sources
-from .field import Field
+from .field import Windows, sift
 from .profiles import Model, Profiles
-from .shapes import ITERATIONS, simplest_shapes
-from .vetting import BEAD_PHOTONS, is_plausible
+from .search import find_peaks, significance, surroundings
+from .shapes import simplest_shapes
+from .star_field import ITERATIONS, StarField
+from .vetting import BEAD_PHOTONS
 
 _LEAST_RADIUS, _MOST_RADIUS = 9, 48  # of a window; under a PSF that needs a larger one, no sources are fitted
 _CORE_SHARE = 0.7  # of the PSF's light, which must lie well inside a window
 _RIM_WIDTHS = 2.5  # of the PSF, by which a window reaches beyond that core
-_LEAST_DEVIATIONS, _LEAST_CONTRAST = 3.5, 1.2  # over its surroundings, for a place to be tried
+_SEARCH_CONTRAST = 1.2  # over its surroundings, for a place to be tried
 _SECOND_CHANCE = 8.0  # peak / ground
 
 
 def find_stars(counts: Tensor, exposure: Tensor | None, psf: Tensor) -> Sources | None:
     """Find the sources in `counts` [images, height, width], blurred by `psf` [images, rows, columns]."""
-    exposure = torch.ones_like(counts) if exposure is None else exposure
-    images = zip(counts.clamp_min(0)[:, None], exposure[:, None], psf, strict=True)
-    found = [_find(*image) for image in images]
-    if not any(found):
-        return None
-    zero = torch.zeros_like(counts[:1])
-    nothing = Sources(zero, zero + 1, zero, zero.new_zeros(1, dtype=torch.long), zero)
-    return Sources(*(torch.cat(field) for field in zip(*(one or nothing for one in found), strict=True)))
+    exposure, zero = torch.ones_like(counts) if exposure is None else exposure, torch.zeros_like(counts)
+    stars = Sources(zero, zero + 1, zero, zero.new_zeros(len(zero), dtype=torch.long), zero)
+    for images, kernel in distinct_kernels(psf):
+        if found := _find(counts[images].clamp_min(0).double(), exposure[images].double(), kernel):
+            pairs = zip(stars, found, strict=True)
+            stars = Sources(*(all_.index_copy(0, images, some.to(all_.dtype)) for all_, some in pairs))
+    return stars if stars.number.any() else None
 
 
 def _find(counts: Tensor, exposure: Tensor, psf: Tensor) -> Sources | None:
-    """Find the sources of one image [1, height, width]."""
+    """Find the sources of images that have one `psf` [rows, columns]."""
     radius = max(_LEAST_RADIUS, reach_of(psf, _CORE_SHARE) + math.ceil(_RIM_WIDTHS * core_width(psf)) + 2)
     if radius > _MOST_RADIUS:
         return None
-    dtype, counts, exposure = counts.dtype, counts.double(), exposure.double()
     places, model = _candidates(counts, exposure, psf, torch.zeros_like(counts))
     if not len(places):
         return None
-    points = Field(counts, exposure, Profiles(psf, radius, most_spread=(radius / 2) ** 2), places, model)
+    points = StarField(counts, exposure, Profiles(psf, radius, most_spread=(radius / 2) ** 2), places, model)
     points.settle(ITERATIONS // 2, fit_spread=False)
-    field = _sift(points.with_sources(points.places, points.model))
-    field = _with_neighbours(field, points, psf) or field
-    if field is None:
-        return None
-    sources = draw_sources(simplest_shapes(field, psf), psf)
-    return Sources(*(part.to(dtype) if part.is_floating_point() else part for part in sources))
+    field = sift(points.with_sources(places, points.model).settle(ITERATIONS, fit_spread=True))
+    places, model = (field.places, field.model) if field else (places[:0], model.take(slice(0)))
+    if richer := _with_neighbours(places, model, points, psf):
+        rest = richer.number[places[:, 0]] == 0
+        field = points.with_sources(
+            torch.cat([richer.places, places[rest]]), richer.model.join(model.take(rest))
+        )
+    return field and draw_sources(simplest_shapes(field, psf), psf)
 
 
-def _with_neighbours(found: Field | None, points: Field, psf: Tensor) -> Field | None:
-    """Search again, since a source hides its fainter neighbours until it has been fitted.
+def _with_neighbours(found: Tensor, model: Model, points: StarField, psf: Tensor) -> StarField | None:
+    """Search again, since a source hides its fainter neighbours. Return the images that have more to try.
 
-    Bright `points` that are not among those `found` get a second chance: such a neighbour spoils their fit.
+    Bright `points` that are not at the places `found` get a second chance: such a neighbour spoils their fit.
     """
     prominent = points.rate.amax((1, 2)) > _SECOND_CHANCE * points.ground.mean((1, 2))
     again = prominent & (total(points.rate).flatten() > BEAD_PHOTONS)
-    if found is not None:
-        again &= _apart(points.places, found.places, 0)
-    places, model = points.places[again], points.model.take(again)
-    if found is not None:
-        places, model = torch.cat([found.places, places]), found.model.join(model)
+    again &= _far_from(found, points.places, 0, points.counts)
+    places, model = torch.cat([found, points.places[again]]), model.join(points.model.take(again))
     if not len(places):
         return None
     field = points.with_sources(places, model)
-    known = field.windows.paste(field.rate) + field.wings()
-    more, guesses = _candidates(field.counts, field.exposure, psf, known)
-    new = _apart(more, places, 2 * field.profiles.width + 1)
+    more, guesses = _candidates(
+        field.counts, field.exposure, psf, field.windows.paste(field.rate) + field.wings()
+    )
+    new = _far_from(places, more, 2 * field.profiles.width + 1, field.counts) & (field.number[more[:, 0]] > 0)
     if not new.any():
         return None
-    field = field.with_sources(torch.cat([places, more[new]]), model.join(guesses.take(new)))
-    field.settle(ITERATIONS // 2, fit_spread=False)
-    return _sift(field, established=0 if found is None else len(found.places))
+    places, model = torch.cat([places, more[new]]), model.join(guesses.take(new))
+    tried = torch.bincount(more[new, 0], minlength=len(field.counts))[places[:, 0]].nonzero()[:, 0]
+    field = field.with_sources(places[tried], model.take(tried)).settle(ITERATIONS // 2, fit_spread=False)
+    return sift(field.settle(ITERATIONS, fit_spread=True), established=tried < len(found))
 
 
-def _apart(places: Tensor, others: Tensor, distance: float) -> Tensor:
-    """Say which `places` [places, 3] are further than `distance` from all the `others`."""
-    return ((places[:, None] - others).square().sum(2) > distance**2).all(1)
+def _far_from(others: Tensor, places: Tensor, distance: float, like: Tensor) -> Tensor:
+    """Say which `places` [places, 3] in images `like` these have none of the `others` within `distance`."""
+    marks = torch.zeros_like(like).index_put_(tuple(others.T), like.new_ones(()))
+    steps = torch.arange(-int(distance), int(distance) + 1, device=like.device).square()
+    near = Windows(places, like, int(distance)).cut(marks) * (steps[:, None] + steps <= distance**2)
+    return near.sum((1, 2)) == 0
 
 
 def _candidates(counts: Tensor, exposure: Tensor, psf: Tensor, known: Tensor) -> tuple[Tensor, Model]:
     """Return the pixels [candidates, 3] where a matched filter stands out, and first guesses for them.
 
-    `known` is the rate of the sources that were found before. All are [1, height, width].
+    `known` is the rate of the sources that were found before. All are [images, height, width].
     """
     optics, width = Optics(psf, counts.shape), core_width(psf)
     area = 4 * math.pi * width**2  # the pixels over which the filter averages
-    sums = optics.gather(torch.stack([counts, exposure * known, exposure])).clamp_min(0)
-    core, explained, caught = sums.unbind()
-    around = local_rate(core - explained, caught, 2 * width + 1.5).clamp_min(0)
+    core, explained, caught = (
+        optics.gather(each).clamp_min(0) for each in (counts, exposure * known, exposure)
+    )
+    around = local_rate(core - explained, caught, surroundings(width)).clamp_min(0)
     expected = explained + around * caught
-    deviations = _anscombe(core * area) - _anscombe(expected * area)
-    score = deviations * (core > _LEAST_CONTRAST * expected)
-    score = score + 1e-9 * torch.arange(score.numel(), device=score.device).view_as(score)  # breaks ties
-    highest = score == local_maximum(score, max(2, round(1.5 * width)))
-    chosen = highest & (score > _LEAST_DEVIATIONS)
+    chosen = find_peaks(significance(core, expected, area, _SEARCH_CONTRAST), max(2, round(1.5 * width)))
     flux, ground = ((core - expected) * area / caught)[chosen], around[chosen] / 2 + 1e-3
     members, grounds = (F.pad(value.log()[:, None], (0, 2)) for value in (flux, ground))
     return chosen.nonzero(), Model(members[:, None], torch.zeros_like(grounds), grounds)
-
-
-def _anscombe(photons: Tensor) -> Tensor:
-    return 2 * (photons + 3 / 8).sqrt()
-
-
-def _sift(field: Field, established: int = 0) -> Field | None:
-    """Fit ellipses, and drop the implausible ones. The first `established` are the last to be dropped."""
-    field.settle(ITERATIONS, fit_spread=True)
-    # A rejected candidate may have hidden the edge or line on which another lies, so fit again without it.
-    while not (accepted := is_plausible(field)).all():
-        if not accepted.any():
-            return None
-        if not accepted[established:].all():
-            accepted[:established] = True
-        established = int(accepted[:established].sum())
-        field = field.with_sources(field.places[accepted], field.model.take(accepted))
-        field.settle(ITERATIONS // 2, fit_spread=True)
-    return field

@@ -9,8 +9,8 @@ from skimage import data
 from spda_torch import PRESETS, denoise, denoise_detailed
 from spda_torch._algorithm.joint import alone, restore_jointly
 from spda_torch._algorithm.joint.cube import Cube
-from spda_torch._algorithm.joint.transients import set_transients_aside
 from spda_torch._algorithm.options import Options
+from spda_torch._algorithm.sources.transients import set_transients_aside
 
 CAMERA = data.camera()[::3, ::3] / 255 + 0.02
 PICTURE = CAMERA[20:68, 50:98]
@@ -96,7 +96,8 @@ def test_a_flash_stays_in_its_plane_and_a_moving_spot_leaves_no_trail(draw):
 
 
 def set_aside(counts):
-    return set_transients_aside(Cube.of(torch.tensor(counts).float(), None))[1].numpy()
+    cube = Cube.of(torch.tensor(counts).float(), None)
+    return set_transients_aside(cube.counts, None, cube.levels)[1].numpy()
 
 
 @pytest.mark.parametrize(

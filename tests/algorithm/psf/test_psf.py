@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
+from torch.overrides import TorchFunctionMode
 
 from spda_torch._algorithm.options import Options
 from spda_torch._algorithm.outcome import Trials
@@ -13,6 +14,7 @@ from spda_torch._algorithm.psf.refining import refine
 from spda_torch._algorithm.psf.sharpening import choose_steps, deconvolve
 from spda_torch._algorithm.settings import Settings
 from spda_torch._algorithm.sources.stars import find_stars
+from spda_torch._numerics.optics import Optics
 
 Y, X = np.mgrid[:64, :64]
 QUICK = replace(PRESETS["fast"], scales=())
@@ -186,12 +188,12 @@ def test_more_photons_are_sharpened_further(draw):
     clean = [blurred(peak * bars) for peak in (0.5, 3000)]
     held_out = batch(*(4 * draw(np.stack([rate / 4] * 4)) for rate in clean))
     folds = batch(*clean)[:, None].expand_as(held_out)
-    steps = choose_steps(Trials(folds, held_out, 4), None, batch(PSF), False)
+    steps, _ = choose_steps(Trials(folds, held_out, 4), None, batch(PSF), False)
     faint, bright = steps.amax(1)
     assert bright >= 4 * faint
     alone = deconvolve(batch(*clean), None, batch(PSF), steps)
     assert error(alone[1], 3000 * bars) < 0.5 * error(clean[1], 3000 * bars)
-    shared = choose_steps(Trials(folds, held_out, 4), None, batch(PSF), True)
+    shared, _ = choose_steps(Trials(folds, held_out, 4), None, batch(PSF), True)
     assert torch.equal(shared[0], shared[1])
 
 
@@ -199,8 +201,8 @@ def test_similar_patches_mend_a_sharpened_image(draw):
     scene = 2.5 + 2 * np.sin((X + Y) / 4)
     counts = batch(draw(blurred(scene)))
     estimate = batch(ndimage.gaussian_filter(counts[0].numpy(), 2))
-    sharp = deconvolve(estimate, None, batch(PSF))[0]
-    refined = refine(sharp, estimate[0], counts[0], torch.ones_like(sharp), batch(PSF)[0])
+    sharp = deconvolve(estimate, None, batch(PSF))
+    refined = refine(sharp, estimate, counts, torch.ones_like(sharp), Optics(batch(PSF)[0], sharp.shape))
     assert error(refined, scene) < 0.7 * error(sharp, scene)
 
 
@@ -210,3 +212,24 @@ def test_round_blobs_are_hardly_ever_split_into_pairs_of_stars():
     scene[np.ix_(places, places)] = 300
     counts = random.poisson(blurred(ndimage.gaussian_filter(scene, 1.2)) + 0.5)
     assert 0 <= find_stars(batch(counts), None, batch(PSF)).number.item() - len(places) ** 2 <= 2
+
+
+class Calls(TorchFunctionMode):
+    number = 0
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        self.number += 1
+        return function(*args, **(kwargs or {}))
+
+
+def test_a_stack_with_stars_takes_no_more_calls_than_one_image_and_changes_none_of_them(scene, draw):
+    stack = batch(
+        *(draw(blurred(4 * scene) + star(10, 50, 400) + star(14, 55, 200), seed) for seed in range(6))
+    )
+    calls, estimates, settings = [], [], replace(QUICK, thorough=True)
+    for images in (stack[2:3], stack):
+        with Calls() as counted:
+            estimates.append(restore(images, None, settings, None, Options(psf=batch(PSF)))[0])
+        calls.append(counted.number)
+    assert calls[1] < 1.5 * calls[0]
+    torch.testing.assert_close(estimates[1][2:3], estimates[0], rtol=1e-3, atol=1e-3)

@@ -6,8 +6,8 @@ Smoothing along the axis would spread them over the planes around, so each is fi
 import torch
 from torch import Tensor
 
+from ..._numerics.cubes import smooth_ratio, voxels_within
 from ..._numerics.resampling import blur, deviations, local_maximum
-from .cube import Cube, smooth_ratio, voxels_within
 
 _WIDTHS = (1.2, 2.2, 4.0)  # pixels, at which transients are sought
 _LEAST_DEVIATIONS = (6.5, 5.5, 5.0)  # over what is usual; noise has more chances at a narrow width
@@ -28,29 +28,34 @@ _ITERATIONS = 6
 _LARGEST_FACTOR = 3.0  # by which one iteration may change a transient
 
 
-def set_transients_aside(cube: Cube) -> tuple[Tensor, Tensor]:
-    """Split the counts into those of the lasting scene, and the rate of the transients."""
-    lasting, brief = cube.counts.clone(), torch.zeros_like(cube.counts)
+def set_transients_aside(counts: Tensor, exposure: Tensor | None, levels: Tensor) -> tuple[Tensor, Tensor]:
+    """Split `counts` [planes, height, width] into those of the lasting scene, and the rate of the transients.
+
+    `levels` [planes, 1, 1] are the planes' counts per unit exposure.
+    """
+    exposure = torch.ones_like(counts) if exposure is None else exposure
+    weights = levels * exposure
+    lasting, brief = counts.clone(), torch.zeros_like(counts)
     searches = zip(_WIDTHS, _LEAST_DEVIATIONS, strict=True)
-    responses = torch.stack([_responses(cube, width, least) for width, least in searches])
+    responses = torch.stack([_responses(counts, weights, levels, width, least) for width, least in searches])
     planes = responses.any(0).flatten(1).any(1).nonzero()[:, 0]
     if not len(planes):
         return lasting, brief
     cores = _cores(responses[:, planes])
     covered = torch.stack([local_maximum(c, round(w)) for c, w in zip(cores, _WIDTHS, strict=True)]).amax(0)
-    usual = _beneath(cube, 1 - brief.index_copy(0, planes, covered))[planes]
-    exposure = torch.ones_like(usual) if cube.exposure is None else cube.exposure[planes]
-    brief[planes] = _fit(cube.counts[planes], exposure, usual, cores)
-    lasting[planes] *= usual / (usual + exposure * brief[planes])
+    usual = _beneath(counts, weights, 1 - brief.index_copy(0, planes, covered))[planes]
+    brief[planes] = _fit(counts[planes], exposure[planes], usual, cores)
+    lasting[planes] *= usual / (usual + exposure[planes] * brief[planes])
     return lasting, brief
 
 
-def _responses(cube: Cube, width: float, least_deviations: float) -> Tensor:
+def _responses(
+    counts: Tensor, weights: Tensor, levels: Tensor, width: float, least_deviations: float
+) -> Tensor:
     """Return the response of a filter of `width` where it finds a transient, and zero elsewhere.
 
     The response is highest at the transient's own width, and infinite where its photons are ample.
     """
-    counts, weights = cube.counts, cube.weights.expand_as(cube.counts)
     planes = torch.arange(len(counts), device=counts.device)
     nearby = (planes[:, None] - planes).abs().argsort(stable=True)[:, 1 : _NEIGHBOURS + 1]
     others = nearby.shape[1]
@@ -62,7 +67,7 @@ def _responses(cube: Cube, width: float, least_deviations: float) -> Tensor:
     local, weights = smooth_ratio(counts, weights, width, 0), blur(weights, width)
     now, usual, pixels = weights * local, weights * median(local), voxels_within(counts, width, 0)
     # Beside fainter planes, as at an emission line, what is usual is known less well.
-    widening = (1 + _MEDIAN_VARIANCE / others * cube.levels / median(cube.levels)).sqrt()
+    widening = (1 + _MEDIAN_VARIANCE / others * levels / median(levels)).sqrt()
     scores = deviations(now, usual, pixels) / widening
     # A scene that is always changing also falls below what is usual, and a transient must outdo that.
     unrest = _unrest(scores)
@@ -106,10 +111,9 @@ def _cores(responses: Tensor) -> Tensor:
     return torch.stack([local_maximum(f, round(_PLAY * w)) for f, w in zip(found, _WIDTHS, strict=True)])
 
 
-def _beneath(cube: Cube, clear: Tensor) -> Tensor:
+def _beneath(counts: Tensor, weights: Tensor, clear: Tensor) -> Tensor:
     """Return the counts of the lasting scene, as the `clear` voxels suggest."""
-    weights, counts = cube.weights, cube.counts * clear
-    rate = torch.ones_like(counts)
+    counts, rate = counts * clear, torch.ones_like(counts)
     for _ in range(2):  # since the levels of the planes include the transients
         counted, expected = (c.sum((1, 2), keepdim=True) for c in (counts, weights * rate * clear))
         weights = weights * (counted.clamp_min(0) + 1) / (expected + 1)
