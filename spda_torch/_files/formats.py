@@ -31,7 +31,6 @@ _MAGIC = {
     ".sdt": rb".{42}\*IDENTIFICATION",
     ".dm3": rb"\0\0\0\x03.{4}\0\0\0[\0\x01]",
     ".dm4": rb"\0\0\0\x04.{8}\0\0\0[\0\x01]",
-    ".bcf": rb"AAMVHFSS",
     ".txt": rb"(?=[^\0]*\Z).*\d[ \t,;|]+[-+]?\d",
 }
 _SNIFFED_BYTES = 2048

@@ -90,15 +90,19 @@ def _warn_of_losses(kind: Format, path: Path, image: Image) -> None:
         axis for axis, label in enumerate(image.labels) if (label.step or 0) < 0 and axis not in beyond
     ]
     along = [" and ".join(image.names[axis] or f"axis {axis}" for axis in axes) for axes in (beyond, falling)]
+    # ImageJ gives an interval to stacks with no axis of time, which only TIFF can repeat.
+    keeps = set(kind.keeps) - (
+        {formats.INTERVAL} if kind.name != "tiff" and "T" not in image.letters else set()
+    )
     for part, is_given, subject in (
         (formats.SIZE, image.spacing.keys() - {"T"}, ""),
         (formats.COORDINATES, beyond, f"the coordinates along {along[0]} are"),
         (formats.COORDINATES, falling, f"the falling direction of {along[1]} is"),
-        (formats.INTERVAL, "T" in image.spacing, ""),
+        (formats.INTERVAL, "T" in image.spacing and image.data.ndim > 2, ""),
         (formats.CHANNELS, any(image.channels), ""),
         (formats.SIGNAL, image.signal, ""),
     ):
-        if is_given and part not in kind.keeps:
+        if is_given and part not in keeps:
             better = next(other for other in formats.FORMATS if part in other.keeps).suffixes[0]
             warn(f"{subject or f'{part} is'} not kept in {name}: write {better}")
 

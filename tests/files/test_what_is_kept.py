@@ -41,6 +41,7 @@ def coordinates(name):
 # For each: an image, what to compare, and a word of the warning.
 FACTS = {
     "interval": (Image(STACK, "TYX", {"T": 0.25}), lambda image: image.spacing.get("T"), "frame interval"),
+    "timed slices": (Image(STACK, "ZYX", {"T": 2}), lambda image: image.spacing.get("T"), "frame interval"),
     "falling": (along(1, "y", "nm", -500), coordinates("y"), "falling"),
     "energies": (along(0, "energy", "keV", -0.5), coordinates("energy"), "along energy"),
     "reciprocal": (along(2, "x", "1/nm", 0.1), lambda image: (image.spacing, image.label(2).unit), "along x"),
@@ -72,7 +73,7 @@ def test_a_fact_is_kept_or_named(suffix, fact):
     image, of, word = FACTS[fact]
     found, said = written(f"a{suffix}", image)
     assert word in said or of(found) == of(image)
-    assert not (said and suffix == ".h5")
+    assert not (said and suffix == ".h5") or fact == "timed slices"
 
 
 @pytest.mark.parametrize(

@@ -73,11 +73,21 @@ def _axis_names(group: Any, dataset: Any) -> dict[int, str]:
     names = [text(item) for item in np.ravel(listed)]
     if len(names) == 1:  # Older files have them all in one text.
         names = [name.strip("[]'\" ") for name in re.split("[:,]", names[0])]
-    places = {}
+    if len(names) == 1 and len(names[0]) == dataset.ndim and names[0] not in group:  # As in "ZYX".
+        names = list(names[0])
+    indices = {
+        key.removesuffix("_indices"): text(group.attrs[key])
+        for key in group.attrs
+        if key.endswith("_indices")
+    }
+    indexed = {name: int(index) for name, index in indices.items() if index in map(str, range(dataset.ndim))}
+    places = {place: name for name, place in indexed.items() if name not in names}
     for place, name in enumerate(names):
-        indices = np.ravel(group.attrs.get(f"{name}_indices", []))
-        if len(indices) == 1 and text(indices[0]).isdecimal() and len(names) != dataset.ndim:
-            place = int(text(indices[0]))
+        # Some programs write wrong indices, so those overrule a full list only where it does not fit.
+        if len(names) != dataset.ndim or getattr(group.get(name or "."), "size", 0) - dataset.shape[
+            place
+        ] not in (0, 1):
+            place = indexed.get(name, place)
         if name not in ("", ".") and place < dataset.ndim:
             places[place] = name
     return places

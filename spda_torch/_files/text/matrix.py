@@ -47,6 +47,8 @@ def _load(path: Path, decimal: str | None) -> Image:
         )
     data = _without_totals(_without_totals(data, "row").T, "column").T
     pixels = _without_numbering(data)
+    if min(pixels.shape) < 2:
+        raise FormatError("holds only one row or column of pixels beside its headings: export the whole map")
     if pixels.shape == data.shape:  # The corner is a pixel after all, so a word there is an error.
         numbers.parse({corner: rows[0].line}, decimal, separator)
     if "" in (*first_seen, corner) and np.isnan(pixels).any():

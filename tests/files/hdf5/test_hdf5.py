@@ -42,6 +42,7 @@ def nxdata(file, path, data, **attributes):
         (["samy", "mca", "samx"], 1),
         (["time", ".", "."], 0),
         ("y:x:energy", 2),
+        ("yex", 1),
     ],
 )
 def test_the_axes_attribute_says_which_are_the_image(rewrite, cube, axes, place):
@@ -51,6 +52,14 @@ def test_the_axes_attribute_says_which_are_the_image(rewrite, cube, axes, place)
         group["mca"].attrs["units"] = "keV"
     for path in ("a.nxs", rewrite("a.nxs", "b.nxs")):
         np.testing.assert_array_equal(read(path).planes(), cube)
+
+
+@pytest.mark.parametrize("axes", [[".", ".", "."], ["energy", ".", "."], ["energy"]])
+def test_an_axis_is_placed_by_its_index_where_the_list_does_not_fit(cube, axes):
+    with h5py.File("a.nxs", "w") as file:
+        group = nxdata(file, "entry", np.moveaxis(cube, 0, -1), signal="data", axes=axes, energy_indices=2)
+        group["energy"] = np.arange(6)
+    np.testing.assert_array_equal(read().planes(), cube)
 
 
 def test_older_marks_and_interpretations_are_understood(cube):

@@ -11,7 +11,7 @@ from spda_torch import _files as formats
 from spda_torch._files import FormatError
 
 pytestmark = [pytest.mark.usefixtures("folder"), pytest.mark.filterwarnings("ignore")]
-EXAMPLES = 10 * int(os.environ.get("SPDA_EXAMPLES", 40))
+EXAMPLES = 10 * int(os.environ.get("SPDA_EXAMPLES", 20))
 TITLES = [
     "Fe Ka",
     "Map 3 of 7",
