@@ -16,11 +16,12 @@ class Options:
     shared: bool = False  # learn one dictionary and one choice of scales from the whole batch
     advance: Callable[[float], None] = lambda share: None  # told each further share of the work done
     psf: Tensor | None = None  # [1 or images, rows, columns]: odd sides, centred, non-negative, of sum 1
+    volume_psf: Tensor | None = None  # [slices, rows, columns], likewise; for a cube, in place of `psf`
 
     @property
     def sharpens(self) -> bool:
         """Whether the estimate is to be of the scene, before it was blurred."""
-        return self.psf is not None
+        return self.psf is not None or self.volume_psf is not None
 
     def part(self, share: float) -> "Options":
         """Return the options for a `share` of the work."""

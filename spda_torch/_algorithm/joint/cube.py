@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
-from ..._numerics.resampling import mean_rate
+from ..._numerics.cubes import smooth_ratio
+from ..._numerics.resampling import blur, mean_rate, ramp
 from ..selection.candidates import Sample
 from .regions import Division, divide
 
@@ -13,6 +15,8 @@ REGION_NUMBERS = (2, 3, 5)
 """Into how many regions a cube is divided. Held-out photons choose among these."""
 
 _LEAST_LEVEL = 1e-4  # of the mean level, for a plane with no photons
+_LEVEL_FITS, _SCENE_WIDTH = 3, 1.5  # of the levels and the common scene in turn; pixels
+_HOLE = (0.25, 0.6)  # blurred share of missing pixels; a smaller hole is better filled from its rim
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,11 @@ class Cube(Sample):
     @classmethod
     def of(cls, counts: Tensor, exposure: Tensor | None) -> "Cube":
         levels = mean_rate(counts, exposure)
+        # Planes that see different parts of the scene are compared by what they have in common.
+        if exposure is not None and (exposure != exposure[0]).any():
+            for _ in range(_LEVEL_FITS):
+                seen = smooth_ratio(counts.sum(0)[None], (levels * exposure).sum(0)[None], _SCENE_WIDTH, 0)
+                levels = mean_rate(counts, exposure * (seen + _LEAST_LEVEL))
         return cls(counts[:, None], exposure, levels.clamp_min(_LEAST_LEVEL * levels.mean() + 1e-12))
 
     @property
@@ -45,3 +54,20 @@ class Cube(Sample):
     def brightness(self, rate: Tensor) -> Tensor:
         """Return the mean [height, width] of `rate` over the planes, each weighted by its level."""
         return (rate * self.levels).sum(0) / self.levels.sum()
+
+
+def fill_from_other_planes(estimate: Tensor, exposure: Tensor) -> Tensor:
+    """Interpolate `estimate` [planes, height, width] along the axis, where only other planes see it."""
+    missing, count = exposure == 0, len(estimate)
+    if not (wanted := missing & ~missing.all(0)).any():
+        return estimate
+    planes = torch.arange(count, device=estimate.device).view(-1, 1, 1).expand_as(estimate)
+    before = planes.masked_fill(missing, -1).cummax(0).values
+    after = planes.masked_fill(missing, count).flip(0).cummin(0).values.flip(0)
+    before, after = before.where(before >= 0, after), after.where(after < count, before)
+    levels = Cube.of(estimate * exposure, exposure).levels
+    ends = [(estimate / levels).gather(0, side.clamp(0, count - 1)) for side in (before, after)]
+    fill = levels * torch.lerp(
+        ends[0], ends[1], (planes - before) / (after - before).clamp_min(1).to(estimate.dtype)
+    )
+    return torch.lerp(estimate, fill, wanted * ramp(blur(missing.to(estimate.dtype), 1.0), _HOLE))

@@ -49,6 +49,10 @@ class Drift(NamedTuple):
         return _roll(aligned, -self.shifts)[:, :height, :width]
 
 
+STILL = Drift(torch.zeros(0, 2, device="cpu"), (0, 0))
+"""No drift, for any number of planes."""
+
+
 def find_shifts(training: Cube, held_out: Cube) -> Tensor:
     """Return shifts [planes, 2] that align the planes, or zeros unless `held_out` photons confirm them."""
     detail = _limited(_detail(training, _DETAIL))

@@ -12,6 +12,7 @@ from ..._numerics.resampling import take
 from ..options import Options
 from ..outcome import Outcome, Trials
 from ..psf.sharpening import choose_steps, deconvolve
+from ..psf.volumes import sharpen_volume
 from ..results import Fit, Recipe
 from ..scene import Scene
 from ..scene.folds import held_out_gain, thin
@@ -20,11 +21,11 @@ from ..settings import AutoSettings, Settings
 from ..sources.transients import set_transients_aside
 from .alone import each_alone
 from .changes import restore_changes
-from .cube import Cube
-from .registration import Drift, find_shifts, related_runs
+from .cube import Cube, fill_from_other_planes
+from .registration import STILL, Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
 
-_TRIAL_SHARE = 0.4  # of the time, for the progress bar
+_TRIAL_SHARE, _DENOISING_SHARE = 0.4, 0.6  # of the time of a run and of a volume, for the progress bar
 
 
 def restore_jointly(
@@ -40,12 +41,17 @@ def restore_jointly(
     A plane may be wholly unexposed, and then gets the estimate of the nearest one that is not.
     A `recipe` fixes the weights of the rounds; one with no weights denoises each plane alone.
     """
+    tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
     planes = torch.arange(len(photons), device=photons.device)
     observed = planes if exposure is None else planes[exposure.flatten(1).any(1)]
     nearest = (planes[:, None] - observed).abs().argmin(1)
+    if options.volume_psf is not None:
+        outcome = _restore_volume(
+            photons, exposure, observed, nearest, _Run(settings, atoms), options, tensors or None
+        )
+        return outcome.estimate, outcome.fits, Recipe(outcome.recipe)
     photons, exposure = photons[observed], take(exposure, observed)
     psf = None if options.psf is None else options.psf.expand(len(planes), -1, -1)[observed]
-    tensors = None if recipe is None else {name: t.to(photons) for name, t in recipe.tensors.items()}
     estimate, fits, learnt = torch.empty_like(photons), dict[int, Fit](), dict[str, Tensor]()
 
     def select(part: list[int]) -> tuple[Tensor, Tensor | None, Options]:
@@ -54,13 +60,40 @@ def restore_jointly(
 
     runs = [] if tensors == {} else _find_runs(photons, exposure, options.seed)
     for part, drift in runs:  # the longest comes last, and so gives the recipe
-        estimate[part], found, learnt, _ = _Run(settings, atoms, drift).denoise(*select(part), tensors)
+        estimate[part], found, learnt, _ = _Run(settings, atoms, drift).restore(*select(part), tensors)
         fits.update(zip(part, found, strict=True))
     if alone := [plane for plane in range(len(observed)) if plane not in fits]:
         counts, exposed, own = select(alone)
         estimate[alone], found = each_alone(counts, exposed, settings, atoms, own)
         fits.update(zip(alone, found, strict=True))
     return estimate[nearest], [fits[plane] for plane in nearest.tolist()], Recipe(learnt)
+
+
+def _restore_volume(
+    photons: Tensor,
+    exposure: Tensor | None,
+    observed: Tensor,
+    nearest: Tensor,
+    run: "_Run",
+    options: Options,
+    recipe: dict[str, Tensor] | None,
+) -> Outcome:
+    """Denoise the `observed` slices as one run, since the PSF relates them, and sharpen all together.
+
+    `nearest` [slices] gives each slice's place among the observed ones.
+    """
+    scene = Scene.of(photons[observed], take(exposure, observed))
+    estimate, fits, learnt, trials = run.denoise(scene, options.part(_DENOISING_SHARE), recipe)
+    assert trials is not None and options.volume_psf is not None
+
+    def spread(planes: Tensor) -> Tensor:
+        return planes.new_zeros(len(photons), *planes.shape[1:]).index_copy_(0, observed, planes)
+
+    trials = Trials(trials.estimates[nearest], spread(trials.held_out), trials.folds)
+    sharp = sharpen_volume(estimate[nearest], spread(scene.counts), exposure, trials, options.volume_psf)
+    options.advance(1 - _DENOISING_SHARE)
+    spikes = spread(scene.spikes(photons[observed]))
+    return Outcome(sharp + spikes, [fits[plane] for plane in nearest.tolist()], learnt)
 
 
 def _find_runs(photons: Tensor, exposure: Tensor | None, seed: int) -> list[tuple[list[int], Drift]]:
@@ -85,19 +118,29 @@ def _held_out(counts: Tensor, folds: int, seed: int) -> Tensor:
 class _Run:
     """Denoises one run of related planes."""
 
-    def __init__(self, settings: Settings | AutoSettings, atoms: Tensor | None, drift: Drift) -> None:
+    def __init__(self, settings: Settings | AutoSettings, atoms: Tensor | None, drift: Drift = STILL) -> None:
         self._settings, self._atoms, self._drift = settings, atoms, drift
 
-    def denoise(
+    def restore(
         self, photons: Tensor, exposure: Tensor | None, options: Options, recipe: dict[str, Tensor] | None
     ) -> Outcome:
+        """Denoise the planes, and sharpen each if they have a PSF."""
         scene = Scene.of(photons, exposure)
+        outcome = self.denoise(scene, options, recipe)
+        estimate = outcome.estimate
+        if options.psf is not None and outcome.trials is not None:
+            steps, _ = choose_steps(outcome.trials, exposure, options.psf, shared=True)
+            estimate = deconvolve(estimate, exposure, options.psf, steps)
+        return outcome._replace(estimate=estimate + scene.spikes(photons))
+
+    def denoise(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
+        """Estimate the planes as the detector saw them, without their spikes."""
         outcome = around_glare(self._estimate, scene, replace(options, shared=True), recipe)
-        if options.psf is None or outcome.trials is None:
-            return outcome._replace(estimate=scene.complete(outcome.estimate, photons))
-        steps, _ = choose_steps(outcome.trials, exposure, options.psf, shared=True)
-        sharp = deconvolve(scene.complete(outcome.estimate, scene.counts), exposure, options.psf, steps)
-        return outcome._replace(estimate=sharp + scene.spikes(photons))
+        estimate, drift = scene.complete(outcome.estimate, scene.counts), self._drift
+        if scene.exposure is not None:
+            exposure = drift.align(scene.exposure)
+            estimate = drift.undo(fill_from_other_planes(drift.align(estimate), exposure))
+        return outcome._replace(estimate=estimate)
 
     def _estimate(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
         """Align, set transients aside, go through the rounds, restore what changes, and shift back."""
@@ -112,7 +155,7 @@ class _Run:
             rate, scales = improve(cube, weights, start, self._settings, self._atoms, options)
             return drift.undo(restore_changes(cube, rate) * cube.levels + brief), scales
 
-        if recipe is not None and options.psf is None:  # nothing is left to choose
+        if recipe is not None and not options.sharpens:  # nothing is left to choose
             estimate, scales = finish(recipe, None, options)
             return Outcome(estimate, [Fit(scales)] * len(estimate), recipe)
         fold = _held_out(scene.counts, FOLDS, options.seed)

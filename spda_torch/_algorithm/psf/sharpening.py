@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..._numerics.optics import Optics, distinct_kernels, suitable_optics
-from ..._numerics.resampling import mean_rate, scale_to_flux
+from ..._numerics.resampling import blur, scale_to_flux
 from ..outcome import Trials
-from ..selection.weights import BANDS, brightness_bands
+from ..selection.weights import BANDS, brightness_bands, memberships
 from .deconvolution import RichardsonLucy, ringing_floor
 
 
@@ -29,6 +29,7 @@ _LADDER = Ladder()
 _USUAL_STEPS = 4  # near the best for photographs of a few photons a pixel
 # Blurring again hides most of what a step does, good or bad. So it takes evidence to stop short of those too.
 _TO_STOP = -2.0
+_BAND_WIDTH = 3.0  # pixels over which a volume's brightness is measured
 _LEAST_VARIANCE = 0.1  # of the mean rate, so that a photon in the dark does not decide alone
 _LEAST_GAIN = 1e-6  # to go on, so that a band without pixels, whose gain and error are both zero, stops
 
@@ -48,8 +49,7 @@ def choose_steps(
     estimates, count = trials.estimates.clamp_min(0), len(trials.estimates)
     exposure = torch.ones_like(estimates[:, :1]) if exposure is None else exposure[:, None]
     targets, bands = estimates if targets is None else targets, _bands(estimates, exposure[:, 0])
-    means = mean_rate(_tall(estimates).flatten(0, 1)).view(count, -1, *[1] * (psf.ndim - 1))
-    variance = estimates + _LEAST_VARIANCE * means + 1e-12
+    variance = estimates + _LEAST_VARIANCE * _means(estimates) + 1e-12
     groups = suitable_optics(psf.expand(count, *psf.shape[1:]), estimates)
     solvers = [
         (items, optics, RichardsonLucy(targets[items], exposure[items] > 0, optics))
@@ -130,15 +130,16 @@ def keep_flux(scene: Tensor, photons: Tensor, exposure: Tensor, psf: Tensor) -> 
     return scale_to_flux(*(each.flatten(1, -2) for each in (scene, photons, caught))).view_as(scene)
 
 
-def _tall(stack: Tensor) -> Tensor:
-    """Lay the slices of any volumes in `stack` [items, copies, ...] one under another."""
-    return stack.flatten(2, -2)
-
-
 def _bands(estimates: Tensor, exposure: Tensor) -> Tensor:
     """Share the pixels of `estimates` [items, copies, ...] out: [items, bands, copies, ...]."""
-    counts, exposed = _tall(estimates * exposure[:, None]), _tall(exposure[:, None])[:, 0]
-    return brightness_bands(counts, exposed, True).view(len(counts), BANDS, *estimates.shape[1:])
+    if exposure.ndim == 3:
+        return brightness_bands(estimates * exposure[:, None], exposure, True)
+    return memberships(blur(estimates, _BAND_WIDTH) / (_means(estimates) + 1e-12))
+
+
+def _means(estimates: Tensor) -> Tensor:
+    axes = tuple(range(2, estimates.ndim))
+    return estimates.mean(axes, keepdim=True, dtype=torch.float64).to(estimates.dtype)
 
 
 def _share(bands: Tensor, flags: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ def find_sources(counts: Tensor, exposure: Tensor | None) -> Sources | None:
     if not len(places := find_peaks(scores, 2).nonzero()):
         return None
     field = sift(_Gaussians(counts, torch.ones_like(counts) if exposure is None else exposure, places))
-    return field and field.draw()
+    return field.draw() if field else None
 
 
 class _Gaussians(Field):

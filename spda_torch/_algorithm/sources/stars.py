@@ -56,7 +56,7 @@ def _find(counts: Tensor, exposure: Tensor, psf: Tensor) -> Sources | None:
         field = points.with_sources(
             torch.cat([richer.places, places[rest]]), richer.model.join(model.take(rest))
         )
-    return field and draw_sources(simplest_shapes(field, psf), psf)
+    return draw_sources(simplest_shapes(field, psf), psf) if field else None
 
 
 def _with_neighbours(found: Tensor, model: Model, points: StarField, psf: Tensor) -> StarField | None:
