@@ -4,7 +4,7 @@ import argparse
 from contextlib import suppress
 
 from spda_torch._files import Image
-from spda_torch._labels.axes import KINDS
+from spda_torch._labels.axes import KINDS, channel_place
 
 _UNRELATED = "R"  # The positions of a stage show different things.
 _MAY_BE_SPACE = "QZYX"
@@ -45,9 +45,12 @@ def axis_in_file(image: Image, args: argparse.Namespace) -> int | None:
 def axis_arguments(image: Image, args: argparse.Namespace) -> dict[str, int | None]:
     """The library's arguments that say what the axes of `image.planes()` are."""
     leading, joint = leading_axes(image), axis_in_file(image, args)
-    # Any independent axis serves as that of channels. The axes are settled, so nothing is to be guessed.
-    channel = next((place for place, axis in enumerate(leading) if axis != joint), None)
-    return {"channel_axis": channel} | ({} if joint is None else {"joint_axis": leading.index(joint)})
+    others, letters = [axis for axis in leading if axis != joint], list(image.letters)
+    if (named := getattr(args, "channel_axis", None)) is not None:
+        letters[named % len(letters)] = "C"
+    channel = channel_place(letters, others, image.data.shape[image.image_axes[1]])
+    places = {"channel_axis": None if channel is None else leading.index(channel)}
+    return places | ({} if joint is None else {"joint_axis": leading.index(joint)})
 
 
 def suggestion(image: Image, args: argparse.Namespace) -> str | None:

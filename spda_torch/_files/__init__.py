@@ -4,12 +4,12 @@ Each row of `formats.FORMATS` is a module here. It reads as `reader.py` describe
 it has `write(path, image, record)` and, where there are shapes that it cannot hold, `check(image, dtype)`.
 """
 
-from spda_torch._files.errors import FormatError, NeedsBinning
-from spda_torch._files.formats import DTYPES, FORMATS, format_of, is_folder, is_zarr, output_suffix, suffix_of
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Options
-from spda_torch._files.reading import contents, load, read
-from spda_torch._files.writing import check_fits_in, check_output, rehearse, write
+from .errors import FormatError, NeedsBinning
+from .formats import DTYPES, FORMATS, format_of, is_folder, is_zarr, output_suffix, suffix_of
+from .image import Image
+from .reader import Options
+from .reading import contents, load, read
+from .writing import check_fits_in, check_output, rehearse, write
 
 __all__ = [
     "DTYPES",

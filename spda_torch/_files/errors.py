@@ -5,8 +5,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from spda_torch import _limits
-from spda_torch._detector.warning import warn
+from .. import _limits
+from .._detector.warning import warn
 
 
 class FormatError(ValueError):

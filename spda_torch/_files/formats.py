@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
 
-from spda_torch._files.errors import FormatError
+from .errors import FormatError
 
 DTYPES = ("float32", "float64", "uint8", "uint16", "uint32")
 _ZARR_MARKERS = (".zgroup", ".zarray", "zarr.json")

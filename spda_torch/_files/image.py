@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._files.errors import FormatError
-from spda_torch._labels.axes import KINDS, Label, letters_of, spacing_of, unit_size, warn_of_sides
-from spda_torch._labels.grids import Grid
-
-_MOST_COLOURS = 4  # A last axis no longer than this may well be RGB or RGBA.
+from .._labels.axes import KINDS, MOST_COLOURS, Label, letters_of, spacing_of, unit_size, warn_of_sides
+from .._labels.grids import Grid
+from .errors import FormatError
 
 
 @dataclass(frozen=True)
@@ -146,7 +144,7 @@ class Image:
         """Take `axis` as channels, and the last two of the others as the image."""
         ndim = self.data.ndim
         if axis is None:
-            if self.letters.endswith("QYX") and self.data.shape[-1] <= _MOST_COLOURS < self.data.shape[-2]:
+            if self.letters.endswith("QYX") and self.data.shape[-1] <= MOST_COLOURS < self.data.shape[-2]:
                 raise FormatError(
                     f"shape {self.data.shape} looks like channels last: pass --channel-axis -1 if it is, "
                     "or --channel-axis 0 for a stack of narrow images"

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 
-from spda_torch._files.errors import FormatError
-from spda_torch._files.events.binning import Binning
-from spda_torch._files.image import Image
+from .errors import FormatError
+from .events.binning import Binning
+from .image import Image
 
 NUMERIC = "buifc"
 """The kinds of dtype that are listed. Complex values are refused later, so that the message can name them."""

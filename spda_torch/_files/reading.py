@@ -7,11 +7,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError, check_header, damaged, unsupported
-from spda_torch._files.formats import Format, format_by_content, is_store
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, choose, is_image
+from .._detector.warning import warn
+from .errors import FormatError, check_header, damaged, unsupported
+from .formats import Format, format_by_content, is_store
+from .image import Image
+from .reader import Candidate, Options, choose, is_image
 
 _MASK = re.compile(r"mask|bad.?pix|\b(dq|bpm|quality)\b", re.IGNORECASE)
 

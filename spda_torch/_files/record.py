@@ -4,7 +4,7 @@ import json
 import re
 from typing import Any
 
-from spda_torch._detector.warning import warn
+from .._detector.warning import warn
 
 RECORD_KEY = "spda"
 """The key, attribute or variable of an output that holds the settings used."""

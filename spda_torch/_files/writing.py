@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._files import formats
-from spda_torch._files.errors import FormatError
-from spda_torch._files.formats import Format, format_of, suffix_of
-from spda_torch._files.image import Image
-from spda_torch._files.record import Record, storable
+from .._detector.warning import warn
+from . import formats
+from .errors import FormatError
+from .formats import Format, format_of, suffix_of
+from .image import Image
+from .record import Record, storable
 
 _NOTABLE_ROUNDING = 0.05  # Of the mean value.
 

@@ -75,6 +75,7 @@ _NAMES = {
     "A": r"angle",
     "R": r"position",
 }
+MOST_COLOURS = 4  # A last axis no longer than this may well be RGB or RGBA.
 SAME_SIZE = 0.01  # Headers round a pixel's size, and a PSF that is off by less does no harm.
 _STEP_TOLERANCE = 0.05  # Of a step: the positions that motors report miss an even grid by about this much.
 
@@ -197,6 +198,15 @@ def image_places(kinds: Sequence[str], shape: Sequence[int], taken: Collection[i
     long = [axis for axis in free if shape[axis] > 1]
     choices = [[axis for axis in long if kinds[axis] in allowed] for allowed in ("YX", "YXZQ", "YXZQPAR")]
     return next((choice for choice in (*choices, long) if len(choice) >= 2), free)[-2:]
+
+
+def channel_place(kinds: Sequence[str], others: Sequence[int], width: int) -> int | None:
+    """Which of the `others`, the axes besides the image and the joint one, to pass as `channel_axis`.
+
+    For narrow images any will do, or `denoise` would ask whether their width is the channels.
+    """
+    named = [axis for axis in others if kinds[axis] in "CS"]
+    return next(iter(named or (others if width <= MOST_COLOURS else ())), None)
 
 
 def warn_of_sides(kinds: Sequence[str], image: Sequence[int], remedy: str) -> None:

@@ -430,3 +430,13 @@ def test_each_librarys_mark_makes_a_pixel_missing(counts, hole, cheap, mark):
     result = denoise_labelled(mark(np.where(hole, 900, counts).astype(int), hole), cheap)
     assert_allclose(np.asarray(result.data), denoise(counts, cheap, mask=hole), rtol=1e-5)
     assert not getattr(result, "attrs", None)
+
+
+@pytest.mark.parametrize(
+    ("dims", "width", "channel"), [("time channel", 8, 1), ("time z", 8, None), ("time z", 3, 0)]
+)
+def test_only_channels_are_passed_as_channels_unless_the_image_is_narrow(xr, calls, dims, width, channel):
+    denoise_labelled(
+        xr.DataArray(np.ones((2, 2, 8, width)), dims=(*dims.split(), "y", "x")), gain=np.ones((2, 8, width))
+    )
+    assert (calls[0].get("channel_axis"), calls[0]["gain"].shape) == (channel, (1, 2, 8, width))

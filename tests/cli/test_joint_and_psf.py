@@ -23,7 +23,8 @@ def cube():
 
 
 @pytest.mark.parametrize(
-    ("axis", "joint", "channel"), [("time", 0, 1), ("T", 0, 1), ("channel", 1, 0), ("1", 1, 0), ("-4", 0, 1)]
+    ("axis", "joint", "channel"),
+    [("time", 0, 1), ("T", 0, 1), ("channel", 1, None), ("1", 1, None), ("-4", 0, 1)],
 )
 def test_the_axis_is_found_by_name_or_number_and_recorded(spda, calls, cube, axis, joint, channel):
     tifffile.imwrite("a.tif", cube, metadata={"axes": "TCYX"}, photometric="minisblack")

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..._detector.conversion import as_array, is_dask, is_instance, nan_where_masked
-from ..._labels.axes import image_places, warn_of_sides
+from ..._labels.axes import channel_place, image_places, warn_of_sides
 from ..._labels.grids import Grid, line_up
 from ..._labels.psf import line_up_psf
 from ..._tiling.device import Device
@@ -80,10 +80,11 @@ def denoise_labelled(
         order = [*(axis for axis in order if axis not in image), *image]
     maps = {"mask": mask, "exposure": exposure, "gain": gain, "offset": offset}
     for name, value in maps.items():
-        maps[name] = _transposed(_bare_map(value, name, container, image), order, name)
+        maps[name] = _transposed(_bare_map(value, name, container, image), order, name, channel_axis)
+    others = [axis for axis in order if axis not in (*image, *taken)]
+    if is_marked and others and (channel := channel_place(kinds, others, counts.shape[image[1]])) is not None:
+        axes.setdefault("channel_axis", channel)
     options: dict[str, Any] = {key: order.index(axis) for key, axis in axes.items()}
-    if not axes and counts.ndim > 2 and is_marked:
-        options["channel_axis"] = 0  # the labels say where the image is, however narrow it may be
     joint = [axes["joint_axis"]] if "joint_axis" in axes else []
     if psf is not None:
         options["psf"] = _bare_psf(psf, "psf", grid, [*joint, *image])
@@ -188,13 +189,16 @@ def _axis_number(axis: Any, names: Sequence[str], argument: str) -> int:
     return found[0]
 
 
-def _transposed(value: Any, order: list[int], name: str) -> Any:
+def _transposed(value: Any, order: list[int], name: str, channel_axis: object) -> Any:
     """Reorder a map as the counts are, unless it is one number or shaped as one image.
 
     A map with one axis is refused, as that could be the last axis either of the data or of the image.
     """
-    if order == sorted(order) or np.ndim(value) == 2 or np.shape(value) in ((), (1,)):
+    if np.ndim(value) == 2 or np.shape(value) in ((), (1,)):
         return value
-    if np.ndim(value) != len(order):
-        raise ValueError(f"{name} is {np.ndim(value)}-D: give it the image's two axes, or all {len(order)}")
-    return (value if is_dask(value) else as_array(value, name)).transpose(order)
+    array, lacking = value if is_dask(value) else as_array(value, name), len(order) - np.ndim(value)
+    if order == sorted(order):  # it lacks the first axes, and not one that only the labels call channels
+        return array[(None,) * lacking] if channel_axis is None and array.ndim > 2 else array
+    if lacking:
+        raise ValueError(f"{name} is {array.ndim}-D: give it the image's two axes, or all {len(order)}")
+    return array.transpose(order)

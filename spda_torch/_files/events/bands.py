@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from astropy import units
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError
-from spda_torch._files.events import columns
-from spda_torch._files.events.binning import Amount, Binning
-from spda_torch._files.standard.fits_headers import fits
+from ..._detector.warning import warn
+from ..errors import FormatError
+from ..standard.fits_headers import fits
+from . import columns
+from .binning import Amount, Binning
 
 _MANY_CHANNELS = 100  # In a band this wide, one channel more or less does not show.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._files.errors import FormatError
+from ..errors import FormatError
 
 _SKY_COLUMNS = (("X", "Y"), ("RA", "DEC"), ("L", "B"), ("GLON", "GLAT"))
 ENERGY_COLUMNS = ("ENERGY", "PI", "PHA")

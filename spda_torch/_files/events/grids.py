@@ -14,10 +14,10 @@ import numpy as np
 from astropy import units
 from astropy.wcs import WCS
 
-from spda_torch import _limits
-from spda_torch._files.errors import FormatError
-from spda_torch._files.events.binning import Amount
-from spda_torch._files.events.columns import SKY_AXES, is_angle, keyword
+from ... import _limits
+from ..errors import FormatError
+from .binning import Amount
+from .columns import SKY_AXES, is_angle, keyword
 
 _EQUATORIAL, _GALACTIC = ["RA--", "DEC-"], ["GLON", "GLAT"]
 # Zenithal equal-area: every pixel has the same solid angle, so an even sky gives even counts, in any field.

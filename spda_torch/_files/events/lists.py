@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spda_torch import _limits
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError, NeedsBinning
-from spda_torch._files.events import columns, grids
-from spda_torch._files.events.bands import sort_into_bands
-from spda_torch._files.events.binning import Amount, Binning
+from ... import _limits
+from ..._detector.warning import warn
+from ..errors import FormatError, NeedsBinning
+from . import columns, grids
+from .bands import sort_into_bands
+from .binning import Amount, Binning
 
 FROM_PRIMARY = ("TELESCOP", "INSTRUME", "OBJECT", "OBS_ID", "DATE-OBS", "DATE-END", "RADESYS", "EQUINOX")
 """What an image takes from the primary header, if the event list's own lacks it."""

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError, unsupported
+from ..._extras import require
+from ..errors import FormatError, unsupported
 
 h5py = require("h5py", "hdf5", "HDF5")
 

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._files.errors import FormatError
-from spda_torch._files.hdf5 import access, layout, nexus
-from spda_torch._files.hdf5.access import Tree, h5py, text
-from spda_torch._files.image import Image
-from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank, is_image, rank_by_shape
-from spda_torch._files.record import RECORD_KEY, Record, record_text
-from spda_torch._labels.axes import Label, signal_label, unit_size
-from spda_torch._labels.missing import marked_missing, sentinel, unapplied_scaling
+from ..._labels.axes import Label, signal_label, unit_size
+from ..._labels.missing import marked_missing, sentinel, unapplied_scaling
+from ..errors import FormatError
+from ..image import Image
+from ..reader import NUMERIC, Candidate, Options, Rank, is_image, rank_by_shape
+from ..record import RECORD_KEY, Record, record_text
+from . import access, layout, nexus
+from .access import Tree, h5py, text
 
 # Fiji and ilastik keep the pixel size here, slowest axis first.
 _SPACING = "element_size_um"

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.hdf5.access import Tree, h5py, text
-from spda_torch._files.reader import is_companion
-from spda_torch._labels.missing import MARKS
+from ..._detector.warning import warn
+from ..._labels.missing import MARKS
+from ..reader import is_companion
+from .access import Tree, h5py, text
 
 # The bookkeeping of dimension scales, which h5py rebuilds, and what was true only of the old values.
 _STALE = ("DIMENSION_LIST", "REFERENCE_LIST", "IMAGE_MINMAXRANGE", *MARKS)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.hdf5.access import Tree, h5py, text
-from spda_torch._labels.axes import Label, unit_size
+from ..._detector.warning import warn
+from ..._labels.axes import Label, unit_size
+from .access import Tree, h5py, text
 
 _REJECTED = 0xFFFF  # The bits of a pixel_mask that mark a pixel as unusable; the others only describe it.
 _STEPS = ("x_pixel_size", "y_pixel_size", "frame_time")

@@ -7,11 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError, check_total, heeding_log
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank
-from spda_torch._labels.axes import Label
+from ..._extras import require
+from ..._labels.axes import Label
+from ..errors import FormatError, check_total, heeding_log
+from ..image import Image
+from ..reader import Candidate, Options, Rank
 
 sdtfile = require("sdtfile.sdtfile", "sdt", "SDT")
 

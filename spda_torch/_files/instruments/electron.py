@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.errors import check_header, heeding_log
-from spda_torch._files.formats import suffix_by_content
-from spda_torch._files.image import Image
-from spda_torch._files.reader import NUMERIC, Candidate, Options
-from spda_torch._files.record import RECORD_KEY, Record, record_text
-from spda_torch._files.tiff import vendors
-from spda_torch._labels.axes import Label, signal_kinds, signal_label
+from ..._detector.warning import warn
+from ..._extras import require
+from ..._labels.axes import Label, signal_kinds, signal_label
+from ..errors import check_header, heeding_log
+from ..formats import suffix_by_content
+from ..image import Image
+from ..reader import NUMERIC, Candidate, Options
+from ..record import RECORD_KEY, Record, record_text
+from ..tiff import vendors
 
 _PLUGINS = {
     ".dm3": "digitalmicrograph",
@@ -45,7 +45,7 @@ def _plugin(suffix: str) -> Any:
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     suffix = suffix_by_content(path)
     if suffix in (".hspy", ".emd") and _is_plain_hdf5(path):
-        from spda_torch._files.hdf5 import datasets as hdf5
+        from ..hdf5 import datasets as hdf5
 
         yield from hdf5.images(path, options)
         return
@@ -68,7 +68,7 @@ def _candidates(signals: list[Signal]) -> list[Candidate]:
 
 def _is_plain_hdf5(path: Path) -> bool:
     """Whether the file lacks the marks of HyperSpy, of Velox and of Berkeley's EMD alike."""
-    from spda_torch._files.hdf5 import access
+    from ..hdf5 import access
 
     with access.opened(path) as file:
         tree = access.walk(file)

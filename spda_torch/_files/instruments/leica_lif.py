@@ -5,11 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError, heeding_log
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank
-from spda_torch._labels.axes import Label
+from ..._extras import require
+from ..._labels.axes import Label
+from ..errors import FormatError, heeding_log
+from ..image import Image
+from ..reader import Candidate, Options, Rank
 
 liffile = require("liffile", "lif", "LIF")
 

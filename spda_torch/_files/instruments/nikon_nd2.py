@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options
+from ..._detector.warning import warn
+from ..._extras import require
+from ..image import Image
+from ..reader import Candidate, Options
 
 nd2 = require("nd2", "nd2", "ND2")
 

@@ -9,11 +9,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options
-from spda_torch._labels.axes import Label
+from ..._detector.warning import warn
+from ..._extras import require
+from ..._labels.axes import Label
+from ..image import Image
+from ..reader import Candidate, Options
 
 czi = require("pylibCZIrw.czi", "czi", "CZI")
 

@@ -12,15 +12,15 @@ from typing import IO, Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError, check_header, check_total, damaged
-from spda_torch._files.events import lists
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank, is_image, rank_by_shape
-from spda_torch._files.record import RECORD_KEY, Record, record_text
-from spda_torch._files.standard.fits_headers import Headers, fits
-from spda_torch._labels.axes import Label
-from spda_torch._labels.sky import STALE_CARDS, name_of_type
+from ..._detector.warning import warn
+from ..._labels.axes import Label
+from ..._labels.sky import STALE_CARDS, name_of_type
+from ..errors import FormatError, check_header, check_total, damaged
+from ..events import lists
+from ..image import Image
+from ..reader import Candidate, Options, Rank, is_image, rank_by_shape
+from ..record import RECORD_KEY, Record, record_text
+from .fits_headers import Headers, fits
 
 _GZIP_MAGIC = b"\x1f\x8b"
 # Image extensions that are part of a WCS, not pictures.

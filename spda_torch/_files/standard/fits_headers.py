@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._labels.axes import Label
-from spda_torch._labels.sky import Sky, describe
+from ..._detector.warning import warn
+from ..._extras import require
+from ..._labels.axes import Label
+from ..._labels.sky import Sky, describe
 
 fits = require("astropy.io.fits", "fits", "FITS")
 

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, is_companion, is_image, rank_by_shape
-from spda_torch._files.record import RECORD_KEY, Record, record_text
+from ..._detector.warning import warn
+from ..errors import FormatError
+from ..image import Image
+from ..reader import Candidate, Options, is_companion, is_image, rank_by_shape
+from ..record import RECORD_KEY, Record, record_text
 
 _CLASSES = {"double": "float64", "single": "float32", "logical": "bool", "sparse": "float64"} | {
     f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -39,7 +39,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
         variables = scipy.io.whosmat(str(path), appendmat=False)
         yield _candidates(variables, partial(_fetch, path))
         return
-    from spda_torch._files.hdf5 import access
+    from ..hdf5 import access
 
     with access.opened(path) as file:
         # MATLAB is column-major, so HDF5 sees its axes reversed. "#refs#" holds the insides of cells.

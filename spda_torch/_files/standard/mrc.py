@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError, damaged, unsupported
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options
-from spda_torch._files.record import RECORD_KEY, Record, record_text
-from spda_torch._labels.axes import Label
+from ..._detector.warning import warn
+from ..._extras import require
+from ..._labels.axes import Label
+from ..errors import FormatError, damaged, unsupported
+from ..image import Image
+from ..reader import Candidate, Options
+from ..record import RECORD_KEY, Record, record_text
 
 mrcfile = require("mrcfile", "mrc", "MRC")
 

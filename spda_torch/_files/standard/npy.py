@@ -8,10 +8,10 @@ from typing import IO
 
 import numpy as np
 
-from spda_torch._files.formats import suffix_by_content
-from spda_torch._files.image import Image
-from spda_torch._files.reader import NUMERIC, Candidate, Options, is_companion, rank_by_shape
-from spda_torch._files.record import RECORD_KEY, Record, record_text
+from ..formats import suffix_by_content
+from ..image import Image
+from ..reader import NUMERIC, Candidate, Options, is_companion, rank_by_shape
+from ..record import RECORD_KEY, Record, record_text
 
 Header = tuple[tuple[int, ...], np.dtype]
 

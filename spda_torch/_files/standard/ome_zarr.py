@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError, check_header, unsupported
-from spda_torch._files.image import Image
-from spda_torch._files.reader import NUMERIC, Candidate, Options, Rank
-from spda_torch._files.record import RECORD_KEY, Record
-from spda_torch._labels.axes import Label, with_unnamed_as
-from spda_torch._labels.missing import marked_missing, sentinel, unapplied_scaling
+from ..._detector.warning import warn
+from ..._extras import require
+from ..._labels.axes import Label, with_unnamed_as
+from ..._labels.missing import marked_missing, sentinel, unapplied_scaling
+from ..errors import FormatError, check_header, unsupported
+from ..image import Image
+from ..reader import NUMERIC, Candidate, Options, Rank
+from ..record import RECORD_KEY, Record
 
 zarr = require("zarr", "dask", "Zarr")
 da = require("dask.array", "dask", "Zarr")

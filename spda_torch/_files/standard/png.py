@@ -8,12 +8,12 @@ import numpy as np
 import PIL.Image
 from PIL import PngImagePlugin
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank
-from spda_torch._files.record import RECORD_KEY, Record, record_text
+from ..._detector.warning import warn
+from ..._extras import require
+from ..errors import FormatError
+from ..image import Image
+from ..reader import Candidate, Options, Rank
+from ..record import RECORD_KEY, Record, record_text
 
 _BIT_DEPTH_OFFSET = 24  # In the IHDR chunk, which always comes first.
 

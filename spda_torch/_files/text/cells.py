@@ -7,9 +7,9 @@ import unicodedata
 from collections import Counter
 from typing import NamedTuple
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError
-from spda_torch._files.text.numbers import is_absent, is_number
+from ..._detector.warning import warn
+from ..errors import FormatError
+from .numbers import is_absent, is_number
 
 # UTF-32 first, as its little-endian mark begins with UTF-16's.
 _MARKS = {

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.errors import FormatError, check_header
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options
-from spda_torch._files.record import Record
-from spda_torch._files.text import cells, numbers
-from spda_torch._files.text.numbers import is_number
+from ..._detector.warning import warn
+from ..errors import FormatError, check_header
+from ..image import Image
+from ..reader import Candidate, Options
+from ..record import Record
+from . import cells, numbers
+from .numbers import is_number
 
 MAX_BYTES = 2**28
 """Text takes many times its size in memory to parse."""

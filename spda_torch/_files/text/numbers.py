@@ -4,7 +4,7 @@ import math
 import re
 from functools import lru_cache
 
-from spda_torch._files.errors import FormatError
+from ..errors import FormatError
 
 _ABSENT = ("", "nan", "-nan", "na", "n/a", "#n/a", "null")
 

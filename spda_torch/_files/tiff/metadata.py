@@ -7,8 +7,8 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from spda_torch._detector.warning import warn
-from spda_torch._labels.axes import Label, spacing_of, unit_size
+from ..._detector.warning import warn
+from ..._labels.axes import Label, spacing_of, unit_size
 
 # The values of TIFF's tags for orientation, photometric interpretation and resolution unit.
 _UPRIGHT, _WHITE_IS_ZERO, _INCH, _CENTIMETRE = 1, 0, 2, 3

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from spda_torch._detector.warning import warn
-from spda_torch._extras import require
-from spda_torch._files.errors import FormatError, check_header, damaged, heeding_log, unsupported
-from spda_torch._files.image import Image
-from spda_torch._files.reader import Candidate, Options, Rank
-from spda_torch._files.tiff import vendors
-from spda_torch._files.tiff.metadata import calibrated, ome_coordinates, read_metadata
-from spda_torch._files.tiff.writing import write
-from spda_torch._labels.axes import Label, spacing_of, warn_of_sides
-from spda_torch._labels.missing import marked_missing
+from ..._detector.warning import warn
+from ..._extras import require
+from ..._labels.axes import Label, spacing_of, warn_of_sides
+from ..._labels.missing import marked_missing
+from ..errors import FormatError, check_header, damaged, heeding_log, unsupported
+from ..image import Image
+from ..reader import Candidate, Options, Rank
+from . import vendors
+from .metadata import calibrated, ome_coordinates, read_metadata
+from .writing import write
 
 __all__ = ["images", "write"]
 

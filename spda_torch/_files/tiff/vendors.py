@@ -6,8 +6,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from spda_torch._detector.warning import warn
-from spda_torch._labels.axes import Label
+from ..._detector.warning import warn
+from ..._labels.axes import Label
 
 _FEI_SEM, _FEI_TEM, _ZEISS_SEM, _ZEISS_LSM = (34682, 34680), 34683, 34118, 34412
 OLYMPUS_SIS = 33560

@@ -9,11 +9,11 @@ from xml.sax.saxutils import escape
 
 import tifffile
 
-from spda_torch._detector.warning import warn
-from spda_torch._files.image import Image
-from spda_torch._files.record import NOT_IN_XML, RECORD_KEY, Record, record_text, storable
-from spda_torch._files.tiff.metadata import Metadata, ome_spacing
-from spda_torch._labels.axes import with_unnamed_as
+from ..._detector.warning import warn
+from ..._labels.axes import with_unnamed_as
+from ..image import Image
+from ..record import NOT_IN_XML, RECORD_KEY, Record, record_text, storable
+from .metadata import Metadata, ome_spacing
 
 _LARGEST_TERM = 2**32 - 1  # Of the fractions in TIFF's tags.
 _ORIENTATION_TAG = 274
