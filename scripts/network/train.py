@@ -1,6 +1,6 @@
 """Train the package's network from generated scenes alone. Run it again to go on where it stopped.
 
-python scripts/network/train.py FOLDER --steps 14000
+python scripts/network/train.py FOLDER --steps 11500
 cp FOLDER/weights.npz spda_torch/_algorithm/network/
 """
 
@@ -19,7 +19,7 @@ from spda_torch._algorithm.network.pyramid import FACTOR, Guide, bin_by_factor, 
 from spda_torch._algorithm.network.weights import save_weights
 
 _SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 2000, 4, 3, 64
-_RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.016, 0.002, 0.02, 0.92
+_RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.012, 0.0015, 0.02, 0.92
 _AVERAGED_STEPS = 150
 _MOST_PULL = 0.35
 
@@ -49,25 +49,30 @@ def orthogonal(update):
     return (matrix.T if tall else matrix).reshape(update.shape)
 
 
-def loss_of(prediction, exposure, truth):
+def loss_of(prediction, exposure, truth, textured):
     """Return each crop's loss. Logarithms make crops of any brightness count alike.
 
     The squared error serves the bright parts, the deviance the dim ones, and the error of the logarithm the
-    dark. That last does not reward a guess that a lone photon may be a source. The floors are near what a
-    flat crop allows.
+    dark. That last does not reward a guess that a lone photon may be a source. But a logarithm also favours
+    the smoothest crops, and would teach the network to expect no texture. So in `textured` scenes an error
+    counts in proportion until it reaches that of an ordinary picture.
     """
     rate, weight = prediction.rate, exposure.clamp_max(1) + 0.03
 
     def mean(values):
         return (weight * values).sum((1, 2, 3)) / weight.sum((1, 2, 3))
 
-    level, dark = mean(truth), 0.002
-    squared = mean((rate - truth).square()) + (level + dark) / 2000
+    dark = 0.001
+    level = mean(truth) + dark
+    floor = 1 / 2000 + textured * (0.02 * level**0.6).clamp_max(0.15)  # as a share of the noise's variance
+    squared = mean((rate - truth).square()) + floor * level
     deviance = 4 * mean((rate - truth).square() / ((rate + dark).sqrt() + (truth + dark).sqrt()).square())
-    relative = mean(((rate + dark) / (truth + dark)).log().square()) + mean(1 / (truth + dark)) / 6000
+    relative = mean(((rate + dark) / (truth + dark)).log().square()) + floor * mean(1 / (truth + dark)) / 3
     error = ((rate.detach() + 1e-9).sqrt() - truth.sqrt()).abs() / prediction.spread
     surprise = mean(prediction.spread.log() + 30 * (error / 30).log1p() + 2 * F.softplus(-error))
-    return 0.6 * squared.log() + 0.25 * (deviance + 1 / 3000).log() + 0.15 * relative.log() + 0.05 * surprise
+    share = torch.where(textured, 0.1, 0.45)
+    errors = (0.75 - share) * squared.log() + 0.25 * (deviance + floor).log() + share * relative.log()
+    return errors + 0.05 * surprise
 
 
 def evened(gradient):
@@ -91,16 +96,17 @@ def crop_corners(random, binned_truth):
 
 
 def draw_batch(random, step, progress):
-    """Return observations [scenes, 3, SIDE, SIDE].
+    """Return observations [scenes, 3, SIDE, SIDE], and which of them are of textured scenes.
 
     Edges and textures are learnt several times as fast from plain observations of detailed scenes, with no
     empty skies among them. So those come first, and are a share of the batch to the end.
     """
-    seeds = random.integers(min(_SCENES, 100 + step // 4), size=_SCENES_A_STEP)
+    seeds = random.integers(min(_SCENES, 100 + step // 5), size=_SCENES_A_STEP)
     plain = random.random(_SCENES_A_STEP) > min(0.75, 3 * progress)
     detailed = seeds - seeds % len(KINDS) + random.integers(DETAILED_KINDS, size=_SCENES_A_STEP)
     drawn = zip(np.where(plain, detailed, seeds).tolist(), plain, strict=True)
-    return torch.from_numpy(np.stack([observe(seed, random, is_plain) for seed, is_plain in drawn]))
+    observed = torch.from_numpy(np.stack([observe(seed, random, is_plain) for seed, is_plain in drawn]))
+    return observed, torch.from_numpy(plain | (seeds % len(KINDS) < DETAILED_KINDS))
 
 
 def learn_from_batch(weights, step, progress):
@@ -113,20 +119,21 @@ def learn_from_batch(weights, step, progress):
         return outputs
 
     random = np.random.default_rng([1, step])
-    counts, exposure, truth = draw_batch(random, step, progress).split(1, 1)
+    observed, textured = draw_batch(random, step, progress)
+    counts, exposure, truth = observed.split(1, 1)
     sums, exposed = bin_by_factor(counts), bin_by_factor(exposure) / FACTOR**2
     binned_truth = bin_by_factor(truth * (exposure + 1e-4)) / (exposed + 1e-4)
     losses = []
-    if step % 4 == 0:  # the coarsest scale has few pixels, and little to learn
+    if step % 2 == 0:  # the coarsest scale has few pixels, and little to learn
         top = [bin_by_factor(sums), bin_by_factor(exposed) / FACTOR**2]
         top_truth = bin_by_factor(binned_truth * (exposed + 1e-4)) / (top[1] + 1e-4)
         coarsest = refine(network, *top, Guide.of(coarse_rate(network, *top, 2)), binned=True)
-        (0.15 * loss_of(coarsest, top[1], top_truth).mean()).backward()
+        (0.2 * loss_of(coarsest, top[1], top_truth, textured).mean()).backward()
     with torch.no_grad():
         guide = Guide.of(coarse_rate(network, sums, exposed, 1))
     with torch.set_grad_enabled(step % 2 == 1):
         coarse = refine(network, sums, exposed, guide, binned=True)
-        losses.append(loss_of(coarse, exposed, binned_truth).mean())
+        losses.append(loss_of(coarse, exposed, binned_truth, textured).mean())
         if losses[0].requires_grad:
             (0.4 * losses[0]).backward()
 
@@ -137,9 +144,8 @@ def learn_from_batch(weights, step, progress):
         for row, column in crop_corners(random, binned_truth[scene, 0].numpy())
     ]
     counts, exposure, truth, *guide = torch.stack(crops).split(1, 1)
-    losses.append(
-        loss_of(refine(network, counts, exposure, Guide(*guide), binned=False), exposure, truth).mean()
-    )
+    fine = refine(network, counts, exposure, Guide(*guide), binned=False)
+    losses.append(loss_of(fine, exposure, truth, textured.repeat_interleave(_CROPS_A_SCENE)).mean())
     losses[1].backward()
     return [loss.item() for loss in losses]
 
@@ -157,7 +163,7 @@ def train(folder, steps):
         adam.load_state_dict(state["adam"])
     losses = []
     for step in range(state["step"], steps):
-        pace = min(1, (step + 1) / 60, (steps - step) / (0.7 * steps) + 0.01)
+        pace = min((step + 1) / 60, (1.005 - step / steps) ** 1.3)
         losses.append(learn_from_batch(weights, step, step / steps))
         torch.nn.utils.clip_grad_norm_(weights.values(), 2.0, error_if_nonfinite=True)
         adam.param_groups[0]["lr"] = pace * _PLAIN_RATE
@@ -181,7 +187,7 @@ def train(folder, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the state of the run, and the weights")
-    parser.add_argument("--steps", type=int, default=14000)
+    parser.add_argument("--steps", type=int, default=11500)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)

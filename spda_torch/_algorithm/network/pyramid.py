@@ -22,7 +22,7 @@ FACTOR = 4
 
 _BINNINGS = 2
 _LEAST_RATE = 1e-6  # photons a pixel, so that an empty sky has a logarithm
-_AMPLE_RATE = 10.0
+_SOME, _MANY = 8.0, 40.0  # photons a pixel, from which smoothed and raw counts are worth mixing in
 _LARGEST_OUTPUT = 15.0  # of those that become exponents
 
 
@@ -78,20 +78,31 @@ def refine(network: Network, counts: Tensor, exposure: Tensor, guide: Guide, bin
     smooth = _smooth(counts, exposure, guide.rate)
     features = _features(counts, exposure, guide, smooth, binned)
     outputs = network(F.pad(features, (0, -width % STRIDE, 0, -height % STRIDE)))[..., :height, :width]
-    outputs = _LARGEST_OUTPUT * (outputs / _LARGEST_OUTPUT).tanh()
-    factor, spread, to_wide, to_darkest, to_smooth, to_own = outputs.split(1, 1)
+    factor, spread, to_guide, to_darkest, to_smooth, to_own = outputs.split(1, 1)
 
-    # Beside a bright thing the blur is far too high. And with few photons the counts would leave speckle.
-    wide = (2 * to_wide + 1).exp() * (guide.rate / guide.wide).clamp_max(1).square()
-    darkest, trust = (2 * to_darkest - 2).exp(), guide.rate.square() / (guide.rate + _AMPLE_RATE)
-    nearby, own = trust * to_smooth.exp(), trust * (2 * to_own - 4).exp()
-    total = (
-        guide.rate + wide * guide.wide + darkest * guide.darkest + nearby * smooth + own * counts.clamp_min(0)
+    # Each of these sets in only at high contrast or with many photons. Offered everywhere, they are so easy a
+    # start that the network never learns to draw edges itself.
+    falls = (2 * to_guide).sigmoid() * _if_large(guide.rate / guide.wide)
+    falls = falls + (2 * to_darkest - 2).sigmoid() * _if_large(guide.darkest / guide.rate)
+    photons = (torch.maximum(guide.rate, smooth) * exposure).square()
+    mix = torch.lerp(
+        guide.wide * falls.exp(), smooth, (2 * to_smooth).sigmoid() * photons / (photons + _SOME**2)
     )
-    mix = total / (1 + wide + darkest + nearby + own * exposure)
-    rate = mix * (0.5 * factor * (1 + mix.detach() / 4).rsqrt()).exp()
+    own = counts.clamp_min(0) / exposure.clamp_min(1e-6)
+    mix = torch.lerp(mix, own, (3 * to_own - 1).sigmoid() * photons / (photons + _MANY**2))
+    rate = mix * (0.5 * _limited(factor) * (1 + mix.detach() / 4).rsqrt()).exp()
     level = rate.detach() + _LEAST_RATE
-    return Prediction(rate, 0.1 * spread.exp() * (level / (1 + level)).sqrt())
+    return Prediction(rate, 0.1 * _limited(spread).exp() * (level / (1 + level)).sqrt())
+
+
+def _if_large(ratio: Tensor) -> Tensor:
+    """Return the logarithm of `ratio`, faded out where it is under about 1."""
+    log = ratio.log()
+    return log * (1 - (-log.square()).exp())
+
+
+def _limited(exponent: Tensor) -> Tensor:
+    return exponent * (1 + (exponent / _LARGEST_OUTPUT).square()).rsqrt()
 
 
 def _smooth(counts: Tensor, exposure: Tensor, fallback: Tensor) -> Tensor:
