@@ -128,6 +128,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             contours=0.001,
             smooth_dark=True,
         ),
+        "instant": AutoSettings(scales=(), sources=False, network=True),
         "paper": _PAPER,
         "paper-binned": _PAPER_BINNED,
     }

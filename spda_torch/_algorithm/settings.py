@@ -240,6 +240,7 @@ class AutoSettings:
     thorough: bool = False
     faint: "AutoSettings | None" = None
     faint_below: float = 0.42
+    network: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scales", tuple(self.scales))

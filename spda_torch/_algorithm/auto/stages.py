@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._numerics.resampling import for_each, mean_rate, typical_rate
+from ..network.rates import network_rates
 from ..options import Options
 from ..outcome import Outcome, Run, Trials
 from ..results import Fit
@@ -43,6 +44,10 @@ def estimate(
     recipe: dict[str, Tensor] | None,
 ) -> Outcome:
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
+    if settings.network:
+        options.advance(1)
+        rate = network_rates(scene.background[:, None], scene.exposure)[:, 0]
+        return Outcome(rate, [Fit({"network": 1.0}) for _ in rate], {})
     round_ = Round(candidates(settings, atoms, recipe), opening=True)
     whole = Sample.share(scene.background[:, None], scene.exposure)
     bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
