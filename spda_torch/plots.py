@@ -23,6 +23,7 @@ from ._detector.photons import to_photons
 from ._detector.units import NumberOrMap, Units
 from ._extras import require
 from ._tiling.images import Images
+from ._tiling.survey import settled, survey
 from ._tiling.tiles import cover
 
 if TYPE_CHECKING:
@@ -84,8 +85,8 @@ def significance(
     *,
     mask: Any = None,
     exposure: Any = None,
-    gain: NumberOrMap = 1.0,
-    offset: NumberOrMap = 0.0,
+    gain: NumberOrMap = None,
+    offset: NumberOrMap = None,
 ) -> "Figure":
     """Map where the counts contradict an estimate: red where it missed light, blue where it made some up.
 
@@ -94,7 +95,7 @@ def significance(
     counts, estimate : array or Tensor [height, width]
         What went into `denoise`, or any other method, and what came out.
     mask, exposure, gain, offset
-        As they were for `denoise`. Missing pixels are grey.
+        As they were for `denoise`. Missing pixels are grey. Grey levels are calibrated as they were there.
 
     Notes
     -----
@@ -106,7 +107,9 @@ def significance(
     counts = _plane(counts, "counts")
     estimate = np.ma.filled(_plane(estimate, "estimate", counts.shape), np.nan)
     (whole,) = cover(counts.shape, max(counts.shape))
-    tile = to_photons(Images(counts, None, mask, exposure, Units(gain, offset)).read(whole))
+    images = Images(counts, None, mask, exposure, Units(gain, offset))
+    units = settled(images.units, survey([images], None).calibration(None, 2))
+    tile = to_photons(images.in_units(units).read(whole))
     photons = np.where(tile.exposure > 0, tile.counts - tile.pedestal * tile.exposure, np.nan)
     expected = (estimate - tile.offset) / tile.gain * tile.exposure * tile.scale
     return _draw_sigmas(residual_significance(photons, expected))

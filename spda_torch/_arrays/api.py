@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._detector.calibration import Calibration
 from .._detector.conversion import is_dask
 from .._detector.units import PHOTONS, NumberOrMap, Units
 from .._tiling.device import Device
@@ -14,6 +15,7 @@ from .._tiling.images import Images
 from .._tiling.lazy import denoise_lazily
 from .._tiling.psf import Psf
 from .._tiling.solvers import Learning, Preset
+from .._tiling.survey import settled, survey
 from .._tiling.tiling import Tiling
 from .result import Result, summarise
 
@@ -78,14 +80,14 @@ def denoise(
     psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
-    gain: NumberOrMap = 1.0,
-    offset: NumberOrMap = 0.0,
+    gain: NumberOrMap = None,
+    offset: NumberOrMap = None,
     dictionary: Any = None,
     device: Device = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Any:
-    """Estimate the expected value of an image of photon counts.
+    """Estimate the expected value of an image of photon counts, or of a detector's grey levels.
 
     Parameters
     ----------
@@ -108,8 +110,10 @@ def denoise(
     exposure : array, optional
         Relative sensitivity of each pixel, shaped as `mask`; 0 or NaN where a pixel is missing.
         The result is then per unit exposure.
-    gain, offset : float or array
+    gain, offset : float or array, optional
         Photons are ``(counts - offset) / gain``. With an offset, values below it are read noise.
+        Photon counts need neither. For values that are plainly not counts, what is left out is found from
+        the noise, once for each channel, as `estimate_calibration` finds it.
         Either may be a map of each pixel's own value, shaped as `mask`; NaN marks a missing pixel.
         The result has those same units, so ``(result - offset) / gain`` is free of the maps' pattern.
     dictionary : array [atoms, size, size] or path, optional
@@ -131,8 +135,9 @@ def denoise(
     Warns
     -----
     DataWarning
-        If the data is plainly not photon counts, holds a detector's flag value, or has pixels far below
-        the offset, which are treated as missing; if an image has no observed pixel; or if more than
+        If the data was calibrated, contradicts `gain` and `offset`, holds a detector's flag value, or has
+        pixels far below the offset, which are treated as missing;
+        if an image has no observed pixel; or if more than
         1 % of the light of `psf` is negative noise, which is removed.
 
     Notes
@@ -163,7 +168,18 @@ def denoise_with(
     if is_dask(counts):
         return denoise_lazily(job, counts, channel_axis, joint_axis, mask, exposure, units)
     images = Images(counts, channel_axis, mask, exposure, units, joint_axis=joint_axis)
-    return denoise_images(job, images, counts)
+    return _calibrate_and_denoise(job, images, counts)[0]
+
+
+def _calibrate_and_denoise(
+    job: Job, images: Images, counts: Any, tile_fits: list[TileFit] | None = None
+) -> tuple[Any, Calibration | None, bool]:
+    """Return the estimate, any calibration that was found, and whether neighbours share their noise."""
+    layout = images.layout
+    found = survey([images], layout.place(layout.channel))
+    calibration = found.calibration(layout.channel, len(layout.shape))
+    images = images.in_units(settled(images.units, calibration))
+    return denoise_images(job, images, counts, tile_fits, found.announce()), calibration, found.correlated
 
 
 def denoise_detailed(
@@ -175,8 +191,8 @@ def denoise_detailed(
     psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
-    gain: NumberOrMap = 1.0,
-    offset: NumberOrMap = 0.0,
+    gain: NumberOrMap = None,
+    offset: NumberOrMap = None,
     dictionary: Any = None,
     device: Device = None,
     seed: int = 0,
@@ -205,8 +221,8 @@ def denoise_detailed(
     job = _job(solver, psf, device, seed, progress, history)
     images = Images(counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis=joint_axis)
     tile_fits: list[TileFit] = []
-    estimate = denoise_images(job, images, counts, tile_fits)
-    return summarise(estimate, solver.settings, tile_fits, images.layout)
+    estimate, calibration, correlated = _calibrate_and_denoise(job, images, counts, tile_fits)
+    return summarise(estimate, solver.settings, tile_fits, images.layout, calibration, correlated)
 
 
 def _job(solver: Learning, psf: Any, device: Device, seed: int, progress: bool, history: bool = False) -> Job:

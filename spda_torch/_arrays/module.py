@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.scale import Options
+from .._detector.calibration import Calibration
 from .._detector.units import NumberOrMap, Units
 from .._tiling.device import Device, choose_device
 from .._tiling.engine import Job, check_seed, denoise_images, learn_from
@@ -17,10 +18,12 @@ from .._tiling.layout import check_axis
 from .._tiling.psf import Psf
 from .._tiling.samples import sample, sample_cube
 from .._tiling.solvers import Frozen, Learning, Preset
+from .._tiling.survey import settled, survey
 from .._tiling.tiling import Tiling
 from .state import ModuleState, copy_to_cpu, decode, encode
 
 _CROP_SIDE = 256  # of the crops that `fit` learns from
+_REMEDY = "call fit, which calibrates the module, or give it the detector's gain and offset"
 
 
 class SPDA(nn.Module):
@@ -33,6 +36,7 @@ class SPDA(nn.Module):
     preset, joint_axis, psf, gain, offset, dictionary, seed
         As for `denoise`. They are saved in the ``state_dict``, and replaced when one is loaded.
         Maps of gain and offset are copied, and must fit every input, that of `fit` included.
+        A gain or offset that is left out is found by `fit`, and never from a batch: until then it is 1 or 0.
         Each channel is denoised alone unless `joint_axis` names their axis, or one of frames. Count it from
         the end, as -3, and it suits inputs with and without a batch axis.
     device : str or torch.device, optional
@@ -53,8 +57,8 @@ class SPDA(nn.Module):
         *,
         joint_axis: int | None = None,
         psf: Any = None,
-        gain: NumberOrMap = 1.0,
-        offset: NumberOrMap = 0.0,
+        gain: NumberOrMap = None,
+        offset: NumberOrMap = None,
         dictionary: Any = None,
         device: Device = None,
         seed: int = 0,
@@ -80,6 +84,12 @@ class SPDA(nn.Module):
         """Whether `fit` has frozen the dictionaries and scales."""
         return self._state.recipe is not None
 
+    @property
+    def calibration(self) -> Calibration | None:
+        """The gain and offset that `fit` found, if the images needed any."""
+        units = self._state.calibration
+        return units and Calibration(units.gain, units.offset)
+
     @torch.compiler.disable
     def forward(self, counts: Tensor, sigma: Any = None, *, mask: Any = None, exposure: Any = None) -> Tensor:
         """Denoise `counts` [..., height, width], with `mask` and `exposure` as for `denoise`.
@@ -92,7 +102,11 @@ class SPDA(nn.Module):
         learning, recipe, psf = self._state.learning, self._state.recipe, self._state.psf
         solver = learning if recipe is None else Frozen(self.settings, recipe, learning.joint)
         job = Job(solver, Tiling.of(learning, psf), self._device(counts), self._state.seed, psf=psf)
-        estimate = denoise_images(job, self._images(counts, mask, exposure), counts)
+        images = self._images(
+            counts, mask, exposure, self._state.calibration or settled(self._state.units, None)
+        )
+        warned = self._state.calibration is None and survey([images], None).announce(_REMEDY)
+        estimate = denoise_images(job, images, counts, warned=warned)
         if (dtype := self._placement.dtype) == torch.float32:
             return estimate
         if estimate.abs().max() > torch.finfo(dtype).max:
@@ -100,13 +114,14 @@ class SPDA(nn.Module):
         return estimate.to(dtype)
 
     def fit(self, images: Any, *, mask: Any = None, exposure: Any = None) -> "SPDA":
-        """Learn dictionaries and scales from `images` together, and freeze them for all later calls.
+        """Learn any calibration, dictionaries and scales from `images` together, and freeze them.
 
         Parameters
         ----------
         images : array or Tensor [..., height, width], or a list of them of any sizes
             Noisy images, typical of those to come. At most 262,144 pixels are used, in random crops.
             With `joint_axis`, one tile of one cube is used: that of middle brightness among a few.
+            With four axes or more, the second holds channels, each of which gets its own calibration.
         mask, exposure
             As for `denoise`. With a list, they apply to each item.
 
@@ -119,19 +134,29 @@ class SPDA(nn.Module):
         items = images if isinstance(images, list | tuple) else [images]
         if not items:
             raise ValueError("images is empty: pass at least one image")
-        sources = [self._images(item, mask, exposure) for item in items]
+        sources = [self._images(item, mask, exposure, self._state.units) for item in items]
+        # Channels are where torch has them. Their axes are counted from the end, so a batch axis is optional.
+        axes, layout = len(sources[0].shape), sources[0].layout
+        shapes = {(len(images.shape), images.layout.given[1]) for images in sources}
+        has_channels = axes > 3 and len(shapes) == 1 and self._state.joint_axis not in (1, 1 - axes)
+        found = survey(sources, layout.place(1) if has_channels else None)
+        calibration, warned = found.calibration(0, axes - 1), found.announce()
+        units = settled(self._state.units, calibration)
+        sources = [images.in_units(units) for images in sources]
         if learning.joint:
-            tile, crops = sample_cube(sources, Tiling.of(learning, psf), seed)
+            tile, crops = sample_cube(sources, Tiling.of(learning, psf), seed, warned)
             psf = psf and psf.take(tile.planes)
         else:
-            crops = sample(sources, _CROP_SIDE, seed, check=True)
+            crops = sample(sources, _CROP_SIDE, seed, True, warned)
         options = Options(seed=seed, shared=True)
         _, _, recipe = learn_from(learning.restore, crops, self._device(items[0]), options, psf)
-        self._state = self._state._replace(recipe=Recipe(copy_to_cpu(recipe.tensors)))
+        self._state = self._state._replace(
+            recipe=Recipe(copy_to_cpu(recipe.tensors)), calibration=calibration and units
+        )
         return self
 
-    def _images(self, counts: Any, mask: Any, exposure: Any) -> Images:
-        units, joint_axis, psf = self._state.units, self._state.joint_axis, self._state.psf
+    def _images(self, counts: Any, mask: Any, exposure: Any, units: Units) -> Images:
+        joint_axis, psf = self._state.joint_axis, self._state.psf
         images = Images(counts, None, mask, exposure, units, joint_axis=joint_axis)
         if joint_axis == len(images.shape) - 2:
             raise ValueError(
@@ -164,8 +189,10 @@ class SPDA(nn.Module):
         super().__setstate__({**state, "_state": decode(stored)})
 
     def extra_repr(self) -> str:
-        units = self._state.units
-        shown = {name: f"{number:g}" for name, number in units.numbers.items()}
+        units = self._state.calibration or self._state.units
+        shown = dict.fromkeys(units.unknown, "None") | {
+            name: f"{number:g}" for name, number in units.numbers.items()
+        }
         shown |= {name: f"map {list(array.shape)}" for name, array in units.maps.items()}
         parts = [f"gain={shown['gain']}", f"offset={shown['offset']}"]
         if self._state.joint_axis is not None:

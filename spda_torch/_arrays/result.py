@@ -1,10 +1,11 @@
 """The detailed result."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._algorithm.results import Fit
 from .._algorithm.settings import AutoSettings, Settings
+from .._detector.calibration import Calibration
 from .._tiling.engine import TileFit
 from .._tiling.layout import Layout
 
@@ -19,7 +20,8 @@ class Result:
         What `denoise` returns.
     held_out_gain : float or None
         Log-likelihood of photons that the estimate did not see, above that of a flat image, in nats a
-        photon. Higher is better. None if no photons were held out, as with a fixed `Settings`.
+        photon. Higher is better. None if no photons were held out, as with a fixed `Settings`, or if
+        neighbouring pixels share their noise, since the photons that were held out are then not unseen.
     scales : dict of str to float
         Each chosen candidate's share of the result. Like `held_out_gain`, it is averaged over the images
         and tiles by their photons.
@@ -30,6 +32,8 @@ class Result:
         A cube has a fit for each plane, and two for a plane where its blocks overlap along the joint axis.
     regions : tuple
         ``estimate[regions[i]]`` is the image or tile that ``fits[i]`` describes.
+    calibration : Calibration or None
+        The gain and offset that were used, if either had to be found from the noise.
     """
 
     estimate: Any = field(repr=False)
@@ -38,12 +42,20 @@ class Result:
     settings: Settings | AutoSettings = field(repr=False)
     fits: tuple[Fit, ...] = field(repr=False)
     regions: tuple[tuple[int | slice, ...], ...] = field(repr=False)
+    calibration: Calibration | None = None
 
 
 def summarise(
-    estimate: Any, settings: Settings | AutoSettings, records: list[TileFit], layout: Layout
+    estimate: Any,
+    settings: Settings | AutoSettings,
+    records: list[TileFit],
+    layout: Layout,
+    calibration: Calibration | None,
+    correlated: bool,
 ) -> Result:
     records = sorted(records, key=lambda record: record.tile)
+    if correlated:
+        records = [record._replace(fit=replace(record.fit, held_out_gain=None)) for record in records]
     weighted = [(record.fit, record.photons) for record in records]
 
     def mean_share(label: str) -> float:
@@ -59,6 +71,7 @@ def summarise(
         settings=settings,
         fits=tuple(record.fit for record in records),
         regions=tuple(layout.region(record.tile) for record in records),
+        calibration=calibration,
     )
 
 

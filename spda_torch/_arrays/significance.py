@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from .._detector.conversion import Flags, Plane
+from .._detector.counts import ROUNDING
 from .._detector.noise import read_variance
-from .._detector.photons import ROUNDING
 from .._tiling.tiles import cover
 
 WINDOWS = (1, 3, 7, 15, 31, 63)

@@ -1,8 +1,9 @@
 """The stored form of a module: plain values and tensors, which load with ``weights_only=True``."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from .._algorithm.results import Recipe
@@ -13,9 +14,10 @@ from .._tiling.layout import check_axis
 from .._tiling.psf import Psf
 from .._tiling.solvers import Learning
 
-# Format 2 adds maps of gain and offset, and 3 a joint axis and a PSF. A state is written in the oldest format
-# that holds it, so that an earlier release reads it if it can follow it, and refuses it otherwise.
-_PLAIN_FORMAT, _FORMAT_WITH_MAPS, _LATEST_FORMAT = 1, 2, 3
+# Format 2 adds maps of gain and offset, 3 a joint axis and a PSF, and 4 a calibration. A state is written in
+# the oldest format that holds it, so that an earlier release reads it if it can follow it, and refuses it
+# otherwise. A gain or offset that is None is left out, and those releases then take 1 and 0.
+_PLAIN_FORMAT, _FORMAT_WITH_MAPS, _FORMAT_WITH_AXIS, _LATEST_FORMAT = 1, 2, 3, 4
 _KINDS = {kind.__name__: kind for kind in (Settings, AutoSettings, WienerStep)}
 
 
@@ -28,6 +30,7 @@ class ModuleState(NamedTuple):
     recipe: Recipe | None = None
     joint_axis: int | None = None
     psf: Psf | None = None
+    calibration: Units | None = None  # `units`, completed by `fit`
 
 
 def encode(state: ModuleState) -> dict[str, Any]:
@@ -42,30 +45,48 @@ def encode(state: ModuleState) -> dict[str, Any]:
         "recipe": None if state.recipe is None else copy_to_cpu(state.recipe.tensors),
     }
     maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
-    if psf is not None or state.joint_axis is not None:
-        kernels = None if psf is None else torch.from_numpy(psf.kernels.copy())
-        stored.update(format_version=_LATEST_FORMAT, maps=maps, joint_axis=state.joint_axis, psf=kernels)
-    elif maps:
-        stored.update(format_version=_FORMAT_WITH_MAPS, maps=maps)
+    found = state.calibration and {
+        name: torch.tensor(np.array(getattr(state.calibration, name))) for name in state.units.unknown
+    }
+    additions: dict[int, dict[str, Any]] = {
+        _FORMAT_WITH_MAPS: {"maps": maps},
+        _FORMAT_WITH_AXIS: {
+            "joint_axis": state.joint_axis,
+            "psf": psf and torch.from_numpy(psf.kernels.copy()),
+        },
+        _LATEST_FORMAT: {"calibration": found},
+    }
+    used = [
+        n
+        for n, added in additions.items()
+        if any(not isinstance(v, dict | None) or v for v in added.values())
+    ]
+    for version in range(_FORMAT_WITH_MAPS, max(used, default=_PLAIN_FORMAT) + 1):
+        stored.update(additions[version], format_version=version)
     return stored
 
 
 def decode(stored: Any) -> ModuleState:
     try:
-        if (version := stored["format_version"]) not in (_PLAIN_FORMAT, _FORMAT_WITH_MAPS, _LATEST_FORMAT):
+        if (version := stored["format_version"]) not in range(_PLAIN_FORMAT, _LATEST_FORMAT + 1):
             raise ValueError(
                 f"this SPDA state has format {version}, and {_LATEST_FORMAT} is the latest known here: "
                 "upgrade spda-torch"
             )
         maps = stored["maps"] if version >= _FORMAT_WITH_MAPS else {}
-        joint_axis, psf = (stored["joint_axis"], stored["psf"]) if version >= _LATEST_FORMAT else (None, None)
+        joint_axis, psf = (
+            (stored["joint_axis"], stored["psf"]) if version >= _FORMAT_WITH_AXIS else (None, None)
+        )
+        units = Units(**{"gain": None, "offset": None, **stored["units"], **maps}).copy()
+        found = stored["calibration"] if version >= _LATEST_FORMAT else None
         return ModuleState(
             Learning.of(_decode_settings(stored["settings"]), stored["dictionary"], joint_axis is not None),
-            Units(**stored["units"], **maps).copy(),
+            units,
             check_seed(stored["seed"]),
             None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"])),
             check_axis(joint_axis, "joint_axis"),
             Psf.of(psf, joint_axis is not None),
+            replace(units, **found).copy() if found else None,
         )
     except (AttributeError, IndexError, KeyError, TypeError) as error:
         raise ValueError(

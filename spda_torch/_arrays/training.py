@@ -17,6 +17,7 @@ from .._tiling.engine import learn_from
 from .._tiling.images import Images
 from .._tiling.progress import progress_bar
 from .._tiling.samples import sample
+from .._tiling.survey import survey
 from .._tiling.tiles import cover
 
 _CROP_SIDE = 128  # small, so that the sample is drawn from many places
@@ -61,7 +62,8 @@ def train_dictionary(
     sources = [_source(image, number, size, peak) for number, image in enumerate(images)]
     if not sources:
         raise ValueError("images is empty: pass at least one image")
-    crops = sample(sources, max(_CROP_SIDE, 4 * size), seed=0, check=peak is None)
+    warned = peak is None and survey(sources, None).announce("convert the images to photons, or pass peak")
+    crops = sample(sources, max(_CROP_SIDE, 4 * size), 0, peak is None, warned)
     with progress_bar(progress) as advance:
         atoms = learn_from(
             lambda photons, exposure, options: train(photons, exposure, size, options),

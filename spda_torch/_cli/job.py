@@ -17,7 +17,7 @@ from spda_torch._files import Image
 from spda_torch._files.atomic import atomic_write
 
 if TYPE_CHECKING:
-    from spda_torch import Result
+    from spda_torch import Calibration, Result
 
 # Catching warnings changes the whole process, and torch uses every core anyway.
 _ONE_AT_A_TIME = threading.Lock()
@@ -88,12 +88,16 @@ def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bo
     # published last: that it exists is what marks a file as finished.
     with atomic_write(job.output, args.overwrite) as output:
         if job.lazy:
-            estimate = _denoise_by_tiles(loaded, output, args, progress, client)
+            estimate, calibration = _denoise_by_tiles(loaded, output, args, progress, client)
             summary = "denoised a tile at a time, which measures no held-out gain"
         else:
             result = _denoise_whole(loaded, output, args, progress)
             estimate, summary = np.asarray(result.estimate), summarise(result)
+            calibration = result.calibration
         if job.preview:
+            from spda_torch._cli import samples  # Late, as it imports torch.
+
+            maps = samples.calibrated(maps, calibration)
             picture = draw_panels(preview.panels(image, counts, estimate, maps, options.get("psf")))
             with atomic_write(job.preview, args.overwrite) as scratch:
                 picture.save(scratch)
@@ -112,24 +116,29 @@ def _denoise_whole(loaded: _Loaded, output: Path, args: argparse.Namespace, prog
     finally:
         KEEP_RUNS.reset(token)
     denoised = image.with_planes(np.asarray(result.estimate))
-    formats.write(output, denoised, make_record(loaded.source, args, result), args.dtype)
+    formats.write(output, denoised, make_record(loaded.source, args, result, result.calibration), args.dtype)
     return result
 
 
 def _denoise_by_tiles(
     loaded: _Loaded, output: Path, args: argparse.Namespace, progress: bool, client: Any
-) -> Any:
+) -> tuple[Any, "Calibration | None"]:
     """Write the estimate and, for a preview, return it from the store, so that no tile is denoised twice."""
-    from spda_torch._cli import streaming  # Late, as it needs an extra.
+    from spda_torch._cli import samples, streaming  # Late, as it needs an extra.
 
     image, counts, maps = loaded.image, loaded.counts, loaded.maps
     # Built first, as that reads nothing and finds what is wrong with the arguments.
     estimate = spda_torch.denoise(counts, args.preset, **maps, **loaded.options)
+    # The graph will find the same, but too late for the record, and perhaps on a worker.
+    channel_axis = loaded.options["channel_axis"]
+    found = samples.survey_of(counts, maps, channel_axis)
+    calibration, warned = found.calibration(channel_axis, counts.ndim), found.announce()
     along = streaming.stored_axis(image, joint.axis_in_file(image, args))
     with streaming.scheduled(client, progress, along):
-        streaming.check_values(counts, maps, joint=along is not None)
-        formats.write(output, image.with_planes(estimate), make_record(loaded.source, args), args.dtype)
-    return streaming.stored_planes(output, image) if args.preview else None
+        streaming.check_values(counts, samples.calibrated(maps, calibration), along is not None, warned)
+        record = make_record(loaded.source, args, calibration=calibration)
+        formats.write(output, image.with_planes(estimate), record, args.dtype)
+    return streaming.stored_planes(output, image) if args.preview else None, calibration
 
 
 def _check_range(counts: np.ndarray, maps: dict[str, Any], dtype: str) -> None:

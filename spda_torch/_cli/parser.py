@@ -61,16 +61,12 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_units(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
     add = parser.add_argument_group("detector", "photons = (value - offset) / gain").add_argument
-    for name, wanted, low, default in (
-        ("gain", "a positive", 0, 1.0),
-        ("offset", "a finite", -math.inf, 0.0),
-    ):
+    for name, wanted, low in (("gain", "a positive", 0), ("offset", "a finite", -math.inf)):
         add(
             f"--{name}",
             type=flag_values.number_or_file(f"{wanted} number", low),
-            default=default,
             metavar="NUMBER|FILE",
-            help=f"one number, or a map with one for each pixel (default: {default:g})",
+            help="one number, or a map with one for each pixel (default: found from the noise, if need be)",
         )
         add(f"--{name}-select", metavar="NAME", help=f"as --select, for the map of {name}")
     return add
@@ -169,9 +165,7 @@ def _info(parser: argparse.ArgumentParser) -> None:
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "input", type=flag_values.path, metavar="FILE", help="a raw image with dark and bright areas"
-    )
+    parser.add_argument("input", type=flag_values.path, metavar="FILE", help="a raw image or stack")
     _add_reading(parser)
 
 
@@ -225,8 +219,8 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"spda {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in (
-        ("denoise", _denoise, "denoise files of photon counts"),
-        ("info", _info, "list the images in a file, and say whether they look like photon counts"),
+        ("denoise", _denoise, "denoise files of photon counts, or of a detector's grey levels"),
+        ("info", _info, "list the images in a file, and describe their noise"),
         ("calibrate", _calibrate, "estimate a camera's gain and offset from an image"),
         ("demo", _demo, "denoise a built-in image and draw the result"),
         ("train-dictionary", _train_dictionary, "train a starting dictionary on your own images"),

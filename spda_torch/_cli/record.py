@@ -6,11 +6,13 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 import spda_torch
 from spda_torch._files.record import Record
 
 if TYPE_CHECKING:
-    from spda_torch import Result
+    from spda_torch import Calibration, Result
 
 RECORD_VERSION = 1
 _ALWAYS = ("preset", "gain", "offset", "seed", "channel_axis", "select", "mask_select", "exposure_select")
@@ -27,12 +29,24 @@ def _plain(value: Any) -> Any:
     return value.name if isinstance(value, Path) else value
 
 
-def make_record(source: Path, args: argparse.Namespace, result: "Result | None" = None) -> Record:
+def _found(calibration: "Calibration", args: argparse.Namespace) -> dict[str, Any]:
+    """What was found from the noise: a number, or a list with one for each channel."""
+    found = {name: value for name, value in calibration._asdict().items() if getattr(args, name) is None}
+    return {name: np.squeeze(value).tolist() for name, value in found.items()}
+
+
+def make_record(
+    source: Path,
+    args: argparse.Namespace,
+    result: "Result | None" = None,
+    calibration: "Calibration | None" = None,
+) -> Record:
     """Without a `result`, the record of what was asked for, with nothing measured."""
     record = {
         "record_version": RECORD_VERSION,
         "spda_torch": spda_torch.__version__,
         **{key: _plain(getattr(args, key)) for key in _ALWAYS},
+        **({"calibration": _found(calibration, args)} if calibration else {}),
         "held_out_gain": result.held_out_gain if result else None,
         "input": source.name,
         **{key: _plain(getattr(args, key)) for key in _FILES},

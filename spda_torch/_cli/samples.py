@@ -6,10 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._detector.doubts import UNOBSERVED, find_doubts
+from spda_torch._detector.calibration import Calibration
+from spda_torch._detector.checks import UNOBSERVED, check_tiles
+from spda_torch._detector.conversion import is_dask
 from spda_torch._detector.reading import Reading
 from spda_torch._detector.units import Units
 from spda_torch._tiling.images import Images
+from spda_torch._tiling.layout import Layout
+from spda_torch._tiling.lazy import survey_lazily
+from spda_torch._tiling.survey import Survey, settled, survey
 from spda_torch._tiling.tiles import cover
 
 SIDE = 1024
@@ -34,15 +39,31 @@ def cut(values: Any, shape: tuple[int, ...], key: Key) -> Any:
     return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
 
 
-def doubts(counts: Any, maps: dict[str, Any], joint: bool = False) -> list[str]:
-    """What the library would warn of, in the middle of planes spread through `counts`. It may raise too."""
+def survey_of(counts: Any, maps: dict[str, Any], channel_axis: int | None) -> Survey:
+    """What the library will find in the noise of `counts` [..., height, width], in memory or in Dask."""
+    units = Units(maps["gain"], maps["offset"])
+    if is_dask(counts):
+        return survey_lazily(
+            counts, Layout(counts.shape, channel_axis), maps["mask"], maps["exposure"], units
+        )
+    images = Images(counts, channel_axis, maps["mask"], maps["exposure"], units)
+    return survey([images], images.layout.place(channel_axis))
+
+
+def calibrated(maps: dict[str, Any], calibration: Calibration | None) -> dict[str, Any]:
+    """`maps`, with the gain and offset that the library works in."""
+    return maps | vars(settled(Units(maps["gain"], maps["offset"]), calibration))
+
+
+def defects(counts: Any, maps: dict[str, Any], warned: bool, joint: bool = False) -> list[str]:
+    """What else the library would warn of, in the middle of planes spread through `counts`. It may raise."""
     observed = []
 
     def noted(reading: Reading) -> Reading:
         observed.append(reading.exposure.any())
         return reading
 
-    found = find_doubts(map(noted, _readings(counts, maps)))
+    found = check_tiles(map(noted, _readings(counts, maps)), not warned)
     # A cube's empty planes are filled in, as is the empty middle of a larger image.
     enough = any(observed) if joint else all(observed)
     if not enough and max(counts.shape[-2:]) <= SIDE:

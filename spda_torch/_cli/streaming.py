@@ -23,7 +23,7 @@ def scheduled(client: Any, progress: bool, along: int | None = None) -> Any:
     return dask.config.set(scheduler=partial(compute_in_order, client=client, progress=progress, along=along))
 
 
-def check_values(counts: Any, maps: dict[str, Any], joint: bool) -> None:
+def check_values(counts: Any, maps: dict[str, Any], joint: bool, warned: bool) -> None:
     """Read every chunk once, which is quick beside the denoising that a bad one at the end would waste."""
     observed = ~da.isnan(counts)
     if maps["mask"] is not None:
@@ -38,13 +38,15 @@ def check_values(counts: Any, maps: dict[str, Any], joint: bool) -> None:
         raise damaged(f"a chunk cannot be decoded: {error}") from error
     if infinite:
         raise ValueError("holds infinite values: set them to NaN or mask them, to be filled in")
-    if negative and not np.ndim(maps["offset"]) and not maps["offset"]:
+    if negative and not np.any(maps["offset"]):
         raise ValueError(
             "holds negative values, which photon counts cannot: use the data before background subtraction, "
             "mask them or, for read noise, pass --gain and --offset"
         )
-    for doubt in samples.doubts(counts, maps, joint):  # A cluster's workers warn only in their own logs.
-        warnings.warn(doubt, stacklevel=2)
+    for defect in samples.defects(
+        counts, maps, warned, joint
+    ):  # A cluster's workers warn only in their logs.
+        warnings.warn(defect, stacklevel=2)
 
 
 def stored_axis(source: Image, axis: int | None) -> int | None:

@@ -32,12 +32,20 @@ def is_instance(value: object, module: str, name: str) -> bool:
 def as_array(value: Any, name: str) -> NDArray[Any]:
     """Return `value` as a NumPy array, masked if it was, and without a copy wherever NumPy can."""
     check_size(getattr(value, "shape", ()))
-    if is_instance(value, "torch", "Tensor"):
+    if is_dask(value):  # NumPy's own conversion would drop the masks of these three
+        value = value.compute()
+    if is_instance(value, "astropy.utils.masked", "Masked"):
+        value = np.ma.masked_array(np.asarray(value.unmasked), value.mask)
+    elif is_instance(value, "torch.masked", "MaskedTensor"):  # whose True is for a valid value
+        value = np.ma.masked_array(as_array(value.get_data(), name), ~as_array(value.get_mask(), "mask"))
+    elif is_instance(value, "torch", "Tensor"):
         if value.is_meta:
             raise ValueError(f"{name} is on the meta device, so it holds no values: pass a real tensor")
         if value.is_floating_point() and value.element_size() < 4:  # NumPy has no bfloat16 or float8
             value = value.detach().float()
         value = value.numpy(force=True)
+    elif isinstance(value, list | tuple) and any(getattr(item, "ndim", 0) for item in value):
+        value = [as_array(item, name) for item in value]
     try:
         nested = isinstance(value, list | tuple) and any(np.ma.isMaskedArray(item) for item in value)
         array = np.ma.stack(value) if nested else np.asanyarray(value)

@@ -77,7 +77,8 @@ def below_the_dark(readings: list[Reading]) -> list[Flags]:
     measured = (_dark_noise(reading.values, reading.exposure > 0) for reading in readings)
     darks = [dark for dark in measured if dark and dark.deviation]
     floor = min((dark.floor for dark in darks), default=-np.inf)
-    level = min((dark.level for dark in darks), default=0.0)
+    # Where the noise itself reaches zero, zeros are counts, or were clipped.
+    level = min((dark.level * (dark.level > _FAR / 2 * dark.deviation) for dark in darks), default=0.0)
 
     def suspects(values: Plane, observed: Flags) -> Flags:
         return (observed & (values < floor)) | _near_zero(values, observed, level)
@@ -124,12 +125,16 @@ def _as_stored(value: int, dtype: np.dtype[Any]) -> float:
     return float(np.float32(value)) if dtype.kind == "f" and dtype.itemsize <= 4 else value
 
 
+def in_cells(image: NDArray[Any], fill: Any) -> NDArray[Any]:
+    """Return the pixels of each cell [rows, columns, 64], with `fill` beyond the edges of `image`."""
+    padded = np.pad(image, [(0, -length % CELL) for length in image.shape], constant_values=fill)
+    rows, columns = (length // CELL for length in padded.shape)
+    return padded.reshape(rows, CELL, columns, CELL).swapaxes(1, 2).reshape(rows, columns, -1)
+
+
 def _cell_noise(values: Plane, observed: Flags) -> tuple[Plane, Plane]:
     """Return each cell's median and robust deviation [rows, columns]; NaN if under a quarter is observed."""
-    padding = [(0, -length % CELL) for length in values.shape]
-    padded = np.pad(np.where(observed, values, np.nan), padding, constant_values=np.nan)
-    rows, columns = (length // CELL for length in padded.shape)
-    cells = padded.reshape(rows, CELL, columns, CELL).swapaxes(1, 2).reshape(rows, columns, -1)
+    cells = in_cells(np.where(observed, values, np.nan), np.nan)
     level = _quantile(cells, 0.5)
     return level, _quantile(np.abs(cells - level[..., None]), _INNER_SHARE) / _INNER_DEVIATIONS
 

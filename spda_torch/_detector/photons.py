@@ -7,13 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .conversion import Plane
+from .counts import ROUNDING
 from .defects import dead_pixels
 from .noise import read_variance
 from .reading import Reading
 from .units import CALIBRATE
-
-ROUNDING = 1e-3
-"""Photons: what storing calibrated values in float32 may leave."""
 
 _MOST_PHOTONS = 1e12
 _LEAST_PLANE_EXPOSURE = 1e-3  # of a cube's typical one, so that rates stay in the algorithm's range

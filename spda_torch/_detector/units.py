@@ -1,6 +1,6 @@
 """A detector's gain and offset, as users give them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 
 from .conversion import as_array, check_dtype, check_number, is_dask, nan_where_masked, result_dtype
 
-NumberOrMap = float | ArrayLike
+NumberOrMap = float | ArrayLike | None
 
-CALIBRATE = "pass gain and offset, which estimate_calibration or `spda calibrate` can estimate"
+CALIBRATE = "pass the detector's gain and offset"
 """The remedy for data in unknown units."""
 
 
@@ -18,7 +18,8 @@ CALIBRATE = "pass gain and offset, which estimate_calibration or `spda calibrate
 class Units:
     """``value = gain * photons + offset``.
 
-    Each is a float, or a map in a NumPy or Dask array. `Images` checks a map's shape and values.
+    Each is a float, a map in a NumPy or Dask array, or None if it is to be found from the data.
+    `Images` checks a map's shape and values.
     """
 
     gain: Any = 1.0
@@ -36,7 +37,12 @@ class Units:
     @property
     def maps(self) -> dict[str, Any]:
         """The gain and the offset by name, where each is a map."""
-        return {name: value for name, value in vars(self).items() if not isinstance(value, float)}
+        return {name: value for name, value in vars(self).items() if not isinstance(value, float | None)}
+
+    @property
+    def unknown(self) -> tuple[str, ...]:
+        """The names of those that are None. Until they are found, they are read as 1 and 0."""
+        return tuple(name for name, value in vars(self).items() if value is None)
 
     def copy(self) -> "Units":
         """Return these units with maps of their own, in memory, that torch can store."""
@@ -44,10 +50,12 @@ class Units:
         for name, given in self.maps.items():
             array = nan_where_masked(as_array(given, name))
             maps[name] = np.array(array, result_dtype(array.dtype), order="C")
-        return Units(**self.numbers, **maps)
+        return replace(self, **maps)
 
 
 def _number_or_map(value: Any, name: str) -> Any:
+    if value is None:
+        return None
     if is_dask(value):
         check_dtype(value.dtype, name)
         return value

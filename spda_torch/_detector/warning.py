@@ -5,7 +5,7 @@ import warnings
 
 
 class DataWarning(UserWarning):
-    """The data does not look like photon counts, or part of it holds nothing to go on."""
+    """The data was calibrated, or is not what it was taken for, or part of it holds nothing to go on."""
 
 
 def warn(message: str) -> None:

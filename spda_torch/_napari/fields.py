@@ -33,12 +33,15 @@ class Choice(QComboBox):
 class Number(QLineEdit):
     """A number as text: a spin box would round it, and clip it to a range."""
 
-    def __init__(self, name: str, text: str, tip: str, positive: bool) -> None:
-        super().__init__(text)
+    def __init__(self, name: str, tip: str, positive: bool) -> None:
+        super().__init__()
+        self.setPlaceholderText("automatic")
         self.setToolTip(tip)
         self._name, self._positive = name, positive
 
-    def value(self) -> float:
+    def value(self) -> float | None:
+        if not self.text().strip():
+            return None
         try:
             number = float(self.text())
         except ValueError:

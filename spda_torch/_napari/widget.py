@@ -26,8 +26,8 @@ _RECORD = "spda_torch"  # the key of a result's settings, in its layer's metadat
 
 
 def _in_our_words(message: object) -> str:
-    """Point to the widget's button where the library points to a function or a command."""
-    return str(message).replace(CALIBRATE, 'fill in gain and offset, or click "Estimate gain and offset"')
+    """Point to the widget's fields where the library points to its arguments."""
+    return str(message).replace(CALIBRATE, "fill in gain and offset, or leave them empty")
 
 
 def _key(layer: Any) -> str:
@@ -50,8 +50,8 @@ class DenoiseWidget(QWidget):
         self.image = Choice("Raw counts, or a camera's raw values.")
         self.preset = Choice("auto is the most accurate; fast is for first looks and large data.")
         self.joint_axis = Choice("An axis whose planes show related scenes, such as time, depth or colour.")
-        self.gain = Number("gain", "1", "The rise in a pixel's value for each photon.", positive=True)
-        self.offset = Number("offset", "0", "A pixel's value without light.", positive=False)
+        self.gain = Number("gain", "The rise in a pixel's value for each photon.", positive=True)
+        self.offset = Number("offset", "A pixel's value without light.", positive=False)
         self.mask_layer = Choice("Pixels that are not zero in this layer are missing, and are filled in.")
         self.psf_layer = Choice("A 2-D point spread function, centred, on the image's pixels.")
         self.calibrate_button = QPushButton("Estimate gain and offset")
@@ -165,7 +165,10 @@ class DenoiseWidget(QWidget):
         task = partial(tasks.denoise, selection, kernel, settings)
         self._start(f"Denoising {image.name}...", task, partial(self._add_layer, properties, trial))
 
-    def _add_layer(self, properties: dict[str, Any], trial: bool, estimate: Any) -> str:
+    def _add_layer(self, properties: dict[str, Any], trial: bool, result: tasks.Denoised) -> str:
+        estimate, calibration = result
+        if calibration is not None:
+            properties["metadata"][_RECORD]["calibration"] = calibration
         if (last_trial := self._layer(self._trial)) is not None:
             del self._viewer.layers[last_trial.name]
         layer = self._viewer.add_image(estimate, **properties)

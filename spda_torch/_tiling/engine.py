@@ -16,8 +16,8 @@ from torch import Tensor
 
 from .._algorithm.results import Fit
 from .._algorithm.spda.scale import Options
+from .._detector.checks import UNOBSERVED, check_tiles
 from .._detector.conversion import Plane
-from .._detector.doubts import UNOBSERVED, report_doubts
 from .._detector.photons import Photons
 from .._detector.warning import warn
 from .device import Device, choose_device, isolated, parse_device
@@ -81,19 +81,22 @@ def check_seed(seed: Any) -> int:
 
 
 def denoise_images(
-    job: Job, images: Images, counts: object = None, tile_fits: list[TileFit] | None = None
+    job: Job,
+    images: Images,
+    counts: object = None,
+    tile_fits: list[TileFit] | None = None,
+    warned: bool = False,
 ) -> Any:
-    """Denoise `images` into the kind of array that `counts` is, adding to `tile_fits` if they are wanted."""
+    """Denoise `images` into the kind of array that `counts` is, adding to `tile_fits` if they are wanted.
+
+    Their units are taken as they are. `warned` says that a warning about those has been given.
+    """
     device, tiles = choose_device(job.device, counts), job.tiling.cover(images.shape)
     if job.psf is not None:
         job.psf.check_planes(images.shape)
-    estimate, empty = denoise_tiles(job, images, tiles, device, tile_fits)
-    arranged = images.layout.move(estimate)
-    if unfilled := empty and fill_gaps(arranged, images, tiles, empty):
+    estimate, empty = denoise_tiles(job, images, tiles, device, tile_fits, warned)
+    if empty and fill_gaps(images.layout.move(estimate), images, tiles, empty):
         warn(UNOBSERVED)
-        for tile in sorted(unfilled):
-            for layer, weight in zip(tile.layers(), tile.layer_weights(), strict=True):
-                arranged[layer.key] += weight * layer.weights() * images.read(layer).offset
     return torch.from_numpy(estimate).to(counts.device) if isinstance(counts, Tensor) else estimate
 
 
@@ -103,13 +106,15 @@ def denoise_tiles(
     tiles: Sequence[Tile],
     device: torch.device,
     tile_fits: list[TileFit] | None = None,
+    warned: bool = False,
 ) -> tuple[NDArray[Any], set[Tile]]:
     """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given.
 
     Return too the tiles that are left out of it, as they are empty.
     """
     # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
-    report_doubts(images.read(layer) for tile in tiles for layer in tile.layers())
+    for message in check_tiles((images.read(layer) for tile in tiles for layer in tile.layers()), not warned):
+        warn(message)
     estimate, empty = np.zeros(images.layout.given, images.dtype), set(tiles)
     arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:

@@ -15,11 +15,11 @@ from .images import Images
 from .tiles import Span, Tile
 
 
-def fill_gaps(estimate: NDArray[Any], images: Images, tiles: Sequence[Tile], empty: set[Tile]) -> set[Tile]:
+def fill_gaps(estimate: NDArray[Any], images: Images, tiles: Sequence[Tile], empty: set[Tile]) -> bool:
     """Add the shares of the `empty` tiles to `estimate`, which holds those of the other `tiles`.
 
     Each carries on what its neighbours have where they overlap it, working inwards from the observed ones.
-    Return those that nothing could fill, since their whole image is empty.
+    Return whether any are left at zero photons, since their whole image is empty.
     """
     places = _places(tiles)
     by_place, waiting = {place: tile for tile, place in places.items()}, set(empty)
@@ -38,20 +38,25 @@ def fill_gaps(estimate: NDArray[Any], images: Images, tiles: Sequence[Tile], emp
             if other not in waiting:
                 here, there = zip(*map(_shared, tile.spans, other.spans), strict=True)
                 covered[here] += other.weights()[there]
-        gain, offset = _units(images, tile)
-        estimate[tile.key] += tile.weights() * carried_on(estimate[tile.key], covered, gain, offset)
+        estimate[tile.key] += tile.weights() * completed(estimate[tile.key], covered, images, tile)
         waiting.remove(tile)
         queue += around(tile)
-    return waiting
+    for tile in sorted(waiting):
+        estimate[tile.key] += tile.weights() * completed(
+            estimate[tile.key], np.zeros(tile.shape), images, tile
+        )
+    return bool(waiting)
 
 
-def carried_on(weighted: NDArray[Any], covered: Plane, gain: Any, offset: Any) -> Plane:
-    """Complete a tile, of which `weighted` holds the values times the weights in `covered`.
+def completed(weighted: NDArray[Any], covered: Plane, images: Images, tile: Tile) -> Plane:
+    """Complete `tile` of `images`, of which `weighted` holds the values times the weights in `covered`.
 
     What is not covered at all is interpolated, in photons. A plane is filled from itself if any of it is
     covered, so that it keeps its own level, and otherwise from the nearest planes that are.
     """
-    known = covered > 0
+    known, (gain, offset) = covered > 0, _units(images, tile)
+    if not known.any():
+        return offset
     photons = np.where(known, (weighted / np.where(known, covered, 1) - offset) / gain, 0)
     planes, known = (array.reshape(-1, *known.shape[-2:]) for array in (photons, known))
     with_data = np.flatnonzero(known.any((1, 2)))

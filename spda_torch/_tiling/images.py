@@ -1,5 +1,6 @@
 """Users' arrays, seen as images [..., height, width] and read a tile at a time."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -38,10 +39,18 @@ class Images:
         self._masks: list[NDArray[Any]] = []
         self._counts = self._take(counts, "counts")
         self._exposure = self._take(1 if exposure is None else exposure, "exposure")
-        self._numbers = units.numbers
-        self._maps = {name: self._take(array, name) for name, array in units.maps.items()}
+        self._set_units(units)
         if mask is not None:
             self._masks.append(self._take(mask, "mask"))
+
+    def in_units(self, units: Units) -> "Images":
+        images = copy.copy(self)
+        images._set_units(units)
+        return images
+
+    def _set_units(self, units: Units) -> None:
+        self.units = units
+        self._maps = {name: self._take(array, name) for name, array in units.maps.items()}
 
     def _take(self, value: Any, name: str) -> NDArray[Any]:
         array = as_array(value, name)
@@ -55,11 +64,11 @@ class Images:
     def read(self, tile: Tile) -> Reading:
         """Return a checked copy of `tile`, which is of one plane."""
 
-        def copy(array: NDArray[Any]) -> Plane:
+        def load(array: NDArray[Any]) -> Plane:
             return np.array(array[tile.key], np.float64, order="C")
 
-        values, exposure = copy(self._counts), copy(self._exposure)
-        maps = {name: copy(array) for name, array in self._maps.items()}
+        values, exposure = load(self._counts), load(self._exposure)
+        maps = {name: load(array) for name, array in self._maps.items()}
         missing = exposure == 0
         for plane in (values, exposure, *maps.values()):
             missing |= np.isnan(plane)
@@ -73,8 +82,8 @@ class Images:
         if np.isinf(values).any():
             raise ValueError("counts holds infinite values: set them to NaN or mask them, to be filled in")
         for name, plane in maps.items():
-            complete_map(plane, name, missing)
-        return Reading(values, exposure, stored_dtype=self.stored_dtype, **self._numbers, **maps)
+            _complete_map(plane, name, missing)
+        return Reading(values, exposure, stored_dtype=self.stored_dtype, **self.units.numbers, **maps)
 
 
 def read_photons(images: Images, tile: Tile) -> list[Photons]:
@@ -83,7 +92,7 @@ def read_photons(images: Images, tile: Tile) -> list[Photons]:
     return planes if tile.planes is None else in_common(planes)
 
 
-def complete_map(plane: Plane, name: str, missing: Flags) -> None:
+def _complete_map(plane: Plane, name: str, missing: Flags) -> None:
     """Check a map of gain or offset, and give the typical value to missing pixels that have none."""
     usable = np.isfinite(plane) & (plane > 0 if name == "gain" else True)
     if not (usable | missing).all():

@@ -40,8 +40,13 @@ class Layout:
                 f"channel_axis={others[0]} if the images really are {shape[others[-1]]} pixels wide"
             )
         self.given, self.joint, self._channel = shape, bool(joint), channel
+        self.channel = channel[0] if channel else None
         self._order = [*channel, *others[:-2], *joint, *others[-2:]]
         self.shape = tuple(shape[axis] for axis in self._order)
+
+    def place(self, axis: int | None) -> int | None:
+        """Return where an axis of the given array is in the arranged one."""
+        return None if axis is None else self._order.index(axis)
 
     def arrange(self, array: Any, name: str = "counts") -> Any:
         """View `array` as [..., height, width], broadcast to the shape of the counts."""

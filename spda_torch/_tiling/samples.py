@@ -5,8 +5,9 @@ from statistics import median_high
 
 import numpy as np
 
-from .._detector.doubts import report_doubts
+from .._detector.checks import check_tiles
 from .._detector.photons import Photons
+from .._detector.warning import warn
 from .images import Images, Reading, read_photons, to_photons
 from .tiles import Span, Tile, grid
 from .tiling import Tiling
@@ -16,10 +17,13 @@ _CUBES_COMPARED = 9  # enough that the middle one is no outlier
 _NO_PHOTONS = "the images hold no photons to learn from: pass some that are not empty or masked"
 
 
-def sample(sources: Sequence[Images], side: int, seed: int, check: bool) -> list[Photons]:
+def sample(
+    sources: Sequence[Images], side: int, seed: int, check: bool, warned: bool = False
+) -> list[Photons]:
     """Return crops of at most `side`, chosen at random if together they would pass `MOST_PIXELS`.
 
-    An image smaller than the crops is padded with missing pixels. `check` warns of data that is not counts.
+    An image smaller than the crops is padded with missing pixels. `check` warns of defects, and of
+    wrong units unless those were `warned` of.
     """
     typical = [median_high(images.shape[axis] for images in sources) for axis in (-2, -1)]
     height, width = (length // -(-length // side) for length in typical)
@@ -41,12 +45,14 @@ def sample(sources: Sequence[Images], side: int, seed: int, check: bool) -> list
             break
     if not any(photons.counts.any() for photons in crops):
         raise ValueError(_NO_PHOTONS)
-    if check:
-        report_doubts(readings)
+    for message in check_tiles(readings, not warned) if check else ():
+        warn(message)
     return [_padded(photons, height, width) for photons in crops]
 
 
-def sample_cube(sources: Sequence[Images], tiling: Tiling, seed: int) -> tuple[Tile, list[Photons]]:
+def sample_cube(
+    sources: Sequence[Images], tiling: Tiling, seed: int, warned: bool
+) -> tuple[Tile, list[Photons]]:
     """Return a typical tile and its planes: that of middle brightness among a few that hold photons."""
     places = [(images, tile) for images in sources for tile in tiling.cover(images.shape)]
     lit: list[tuple[float, int]] = []
@@ -59,7 +65,8 @@ def sample_cube(sources: Sequence[Images], tiling: Tiling, seed: int) -> tuple[T
     if not lit:
         raise ValueError(_NO_PHOTONS)
     images, tile = places[sorted(lit)[len(lit) // 2][1]]
-    report_doubts(map(images.read, tile.layers()))
+    for message in check_tiles(map(images.read, tile.layers()), not warned):
+        warn(message)
     return tile, read_photons(images, tile)
 
 

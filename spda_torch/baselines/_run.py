@@ -60,7 +60,7 @@ def run(
     settings = setup(name if name in SETUPS else "V", binned, peak)
     if name in SETUPS or name == "log-DCT":
         atoms = None if name in SETUPS else log_dct_atoms(settings.patch_size)
-        return denoise(counts, settings, dictionary=atoms, device=device, seed=seed)
+        return denoise(counts, settings, gain=1, offset=0, dictionary=atoms, device=device, seed=seed)
     if name == "Ans+G":
         solver = Binned(partial(gaussian_spda, settings=settings), settings.binning, settings.phases)
         tiling = Tiling(tile_side(settings), TILE_OVERLAP)

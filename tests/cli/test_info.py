@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from scipy.ndimage import gaussian_filter
 
 
 def test_axes_pixel_size_and_mean_are_shown(spda, counts):
@@ -13,15 +14,15 @@ def test_axes_pixel_size_and_mean_are_shown(spda, counts):
     tifffile.imwrite("a.ome.tif", np.stack([counts] * 2), metadata=metadata)
     done = spda("info", "a.ome.tif")
     assert (done.status, done.err) == (0, [])
-    assert done.out == [
+    assert done.out[:6] == [
         "a.ome.tif: 1 image",
         "  0 or Image0 (2x11x13)",
         "    axes: time 2 (0 to 2 s), y 11, x 13",
         "    image axes: y and x",
         "    pixel size: 65 x 70 nm",
         f"    mean count: {counts.mean():.4g} (uint16, from 0 to {counts.max()})",
-        "    doubt: none found; these look like photon counts",
     ]
+    assert done.out[6].endswith("there is too little to judge by, so the values are taken for photon counts")
 
 
 def test_every_image_is_listed_and_missing_pixels_are_not_averaged(spda):
@@ -40,23 +41,23 @@ def test_every_image_is_listed_and_missing_pixels_are_not_averaged(spda):
 
 
 @pytest.mark.parametrize(
-    ("change", "doubt"),
+    ("change", "flags", "words"),
     [
-        (lambda photons: photons - 3, "negative"),
-        (lambda photons: photons / photons.max(), "scaled"),
-        (lambda photons: photons * 16, "multiples of 16"),
-        (lambda photons: photons + 100, "offset"),
-        (lambda photons: photons * 0, "every value is 0"),
+        (lambda photons: photons, (), "that of photon counts"),
+        (lambda photons: photons - 3, (), "will be calibrated: gain 1, offset -3"),
+        (lambda photons: photons / 50, (), "will be calibrated: gain 0.02, offset 0"),
+        (lambda photons: photons * 16, (), "multiples of 16"),
+        (lambda photons: photons + 100, (), "gain 1, offset 100"),
+        (lambda photons: gaussian_filter(9.0 * photons, 0.7), (), "noise that neighbours share"),
+        (lambda photons: photons * 0, (), "every value is 0"),
+        (lambda photons: photons * 16 + 100, ("--gain", 16, "--offset", 100), "counts in the units given"),
+        (lambda photons: photons * 16 + 100, ("--gain", 64, "--offset", 100), "less variance than mean"),
     ],
 )
-def test_doubts_are_said(spda, change, doubt):
-    np.save("a.npy", change(np.random.default_rng(0).poisson(np.linspace(1, 9, 40), (40, 40))))
-    assert any(line.startswith("    doubt:") and doubt in line for line in spda("info", "a.npy").out)
-
-
-def test_the_right_calibration_leaves_no_doubt(spda, counts):
-    np.save("a.npy", counts * 16 + 100)
-    assert "none found" in spda("info", "a.npy", "--gain", 16, "--offset", 100).out[-1]
+def test_the_noise_is_described(spda, change, flags, words):
+    np.save("a.npy", change(np.random.default_rng(0).poisson(np.linspace(1, 9, 64), (64, 64))))
+    last = spda("info", "a.npy", *flags).out[-1]
+    assert last.startswith("    noise:") and words in last
 
 
 def test_a_bad_file_fails_and_the_rest_are_shown(spda, counts):

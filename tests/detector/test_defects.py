@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_array_equal
+from support.arrays import said
 
 from spda_torch import SPDA, DataWarning, denoise, estimate_calibration
 from spda_torch._detector.defects import dead_pixels
-from spda_torch._detector.doubts import find_doubts
 from spda_torch._detector.noise import read_variance
 from spda_torch._detector.units import Units
 from spda_torch._tiling.images import Images
@@ -31,10 +31,6 @@ HOLES = {
 def readings(counts, **units):
     images = Images(counts, units=Units(**units))
     return [images.read(tile) for tile in cover(images.shape, 512)]
-
-
-def doubts(counts, **units):
-    return find_doubts(readings(counts, **units))
 
 
 def frame(random, peak, gain=2.17, offset=100, noise=2):
@@ -89,7 +85,7 @@ def test_a_noisier_part_of_the_sensor_is_not_dead_but_half_a_cell_of_padding_is(
 
 
 def test_too_high_an_offset_is_not_taken_for_dead_pixels(counts):
-    (message,) = doubts(counts, offset=100)
+    (message,) = said(counts, offset=100)
     assert "below the offset on average" in message
 
 
@@ -143,10 +139,10 @@ def test_calibration_keeps_the_black_areas_of_a_photon_counter(random):
 def test_a_flag_value_is_reported_with_a_mask_that_removes_it(counts, dtype, flag):
     gap = np.arange(31) // 3 == 4
     counts = np.where(gap, flag, counts).astype(dtype)
-    (message,) = doubts(counts)
+    (message,) = said(counts)
     mask = counts >= int(message.split("mask=counts >= ")[1].split()[0])
     assert_array_equal(mask, np.broadcast_to(gap, mask.shape))
-    assert doubts(np.ma.array(counts, mask=mask)) == []
+    assert said(np.ma.array(counts, mask=mask)) == []
 
 
 def test_flags_and_steps_are_reported_on_every_way_in(counts, through):
@@ -160,28 +156,30 @@ def test_flags_and_steps_are_reported_on_every_way_in(counts, through):
 @pytest.mark.parametrize(
     ("step", "peak"), [*product([2, 16, 257, 2.5], [0.01, 1, 300]), (1 / 4, 0.01), (1 / 4, 3)]
 )
-def test_a_common_step_is_reported_with_a_gain_that_removes_it(random, step, peak):
+def test_a_common_step_is_reported_and_taken_for_the_gain(random, step, peak):
     counts = random.poisson(peak * BLOBS)
     counts[0, 0] = 9  # or quarters would look scaled to 0..1
     for offset in (0, 100):
         values = (step * counts + offset).astype(np.float32)
-        (message,) = doubts(values, offset=offset)
-        assert f"gain={step:g} " in message
-        assert doubts(values, gain=step, offset=offset) == []
+        for message in (*said(values), *said(values, offset=offset), *said(values, gain=1, offset=offset)):
+            assert f"multiples of {step:g}," in message
+        assert len(said(values)) == 1
+        assert estimate_calibration(values).gain == pytest.approx(step)
+        assert said(values, gain=step, offset=offset) == []
 
 
 def test_a_step_is_reported_under_a_gain_that_is_too_low(random):
-    assert "gain=16 " in doubts(16 * random.poisson(0.01 * BLOBS) + 100, gain=2, offset=100)[0]
+    assert "gain=16 " in said(16 * random.poisson(0.01 * BLOBS) + 100, gain=2, offset=100)[0]
 
 
 def test_a_step_is_found_in_a_stack_of_frames_too_sparse_to_show_it_alone(random):
     stack = 16 * random.poisson(0.004, (30, 16, 16))
-    assert not any(doubts(image) for image in stack)
-    assert "multiples of 16" in doubts(stack)[0]
+    assert not any(said(image) for image in stack)
+    assert "multiples of 16" in said(stack)[0]
 
 
-def test_a_step_in_one_frame_of_a_stack_is_found(random):
-    assert "multiples of 16" in doubts(np.stack([16 * random.poisson(BLOBS), random.poisson(BLOBS)]))[0]
+def test_a_step_in_one_frame_of_a_stack_is_warned_of(random):
+    assert said(np.stack([16 * random.poisson(BLOBS), random.poisson(BLOBS)]))
 
 
 def test_images_of_few_distinct_counts_have_no_step(random):
@@ -189,20 +187,20 @@ def test_images_of_few_distinct_counts_have_no_step(random):
     few[random.integers(32, size=6), random.integers(32, size=6)] = 2
     bright[9, 9] = bright[20, 3] = 120
     for counts in (few, bright, random.random(X.shape) < 0.3, np.full((9, 9), 6), 2 + 6 * (X > 50)):
-        assert doubts(counts) == []
-    assert doubts(random.poisson(2, (500, 3, 5))) == []
+        assert said(counts) == []
+    assert said(random.poisson(2, (500, 3, 5))) == []
 
 
 def test_counts_that_fill_a_byte_hold_no_flag(random):
-    assert doubts(random.poisson(220 * BLOBS).clip(0, 255).astype(np.uint8)) == []
+    assert said(random.poisson(220 * BLOBS).clip(0, 255).astype(np.uint8)) == []
 
 
 def test_rounding_by_a_dtype_a_file_or_a_camera_is_no_step(random):
-    assert doubts(random.poisson(3e8 * BLOBS).astype(np.float32)) == []
+    assert said(random.poisson(3e8 * BLOBS).astype(np.float32)) == []
     for peak in (1, 100):  # flat-fielded, then rounded by a file or a cast
         corrected = random.poisson(peak * BLOBS) * random.uniform(0.9, 1.1, X.shape)
-        assert doubts(corrected.round(1)) == doubts(corrected.astype("f4").astype("f8")) == []
-    assert doubts(16 * frame(random, 200, gain=0.25, noise=1), gain=4, offset=1600) == []  # 4 photons a step
+        assert said(corrected.round(1)) == said(corrected.astype("f4").astype("f8")) == []
+    assert said(16 * frame(random, 200, gain=0.25, noise=1), gain=4, offset=1600) == []  # 4 photons a step
 
 
 @pytest.mark.parametrize("level", [0.5, 30])

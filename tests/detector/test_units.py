@@ -3,13 +3,11 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.ndimage import gaussian_filter
 from skimage import data
+from support.arrays import said
 
 from spda_torch import DataWarning, denoise, estimate_calibration
-from spda_torch._detector.doubts import find_doubts
 from spda_torch._detector.noise import read_variance
-from spda_torch._tiling.images import Reading
 
 
 @pytest.fixture(scope="module")
@@ -55,12 +53,12 @@ def test_read_noise_in_a_tiny_image(cheap):
 @pytest.mark.parametrize(
     ("spoil", "options", "message"),
     [
-        (lambda counts: counts / counts.max(), {}, "scaled to 0..1"),
-        (lambda counts: counts / 65535, {}, "scaled to 0..1"),
-        (lambda counts: counts * 6, {}, "more variance than mean"),
-        (lambda counts: np.clip(counts - 30, 0, None), {}, "background"),
-        (lambda counts: counts - 30, {"offset": 10}, "below the offset"),
-        (lambda counts: counts + 1000, {}, "less variance than mean"),
+        (lambda counts: counts / counts.max(), {}, "were calibrated"),
+        (lambda counts: counts / 65535, {}, "calibrated: gain 1.526e-05, offset 0"),
+        (lambda counts: counts[:, :6, :6] ** 0.9 / 99, {}, "scaled to 0..1"),
+        (lambda counts: counts * 6, {"gain": 1, "offset": 0}, "more variance than mean"),
+        (lambda counts: counts - 30, {"gain": 1, "offset": 10}, "below the offset"),
+        (lambda counts: counts + 1000, {"gain": 1, "offset": 0}, "less variance than mean"),
     ],
 )
 def test_data_that_is_not_counts_gets_one_warning(random, cheap, spoil, options, message):
@@ -70,14 +68,14 @@ def test_data_that_is_not_counts_gets_one_warning(random, cheap, spoil, options,
 
 
 @pytest.mark.parametrize("peak", [0.01, 1, 100, 1e4, 1e6])
-def test_true_counts_raise_no_doubt(random, photograph, peak):
+def test_true_counts_raise_no_warning(random, photograph, peak):
     y, x = np.mgrid[:128, :128]
     stars = (random.random(x.shape) < 0.003) * 1.0
     checks = [(y // size + x // size) % 2 for size in (1, 2, 5)]
     checks += [(x + y) % 3 == 0, random.random(x.shape) < 0.02]
     for scene in (photograph, data.grass() / 255, data.text() / 255, stars, stars + 1e-3, x % 2, *checks):
         counts = random.poisson(peak * scene).astype(float)
-        assert find_doubts([Reading(counts, np.ones_like(counts))]) == []
+        assert said(counts) == []
 
 
 @pytest.mark.parametrize(("peak", "noise"), [(3, 0), (30, 0), (30, 2)])
@@ -100,23 +98,6 @@ def test_read_noise_does_not_lower_the_gain_of_dim_frames(random, peak, noise):
     assert (100 - offset) / 4 == pytest.approx(noise**2, rel=0.05)
 
 
-@pytest.mark.parametrize(("picture", "peak"), [(data.brick, 5000), (data.text, 200)], ids=["high", "low"])
-def test_a_gain_that_texture_spoils_comes_with_a_warning(random, picture, peak):
-    scene = picture() / picture().max()
-    with pytest.warns(DataWarning, match="fine texture"):
-        spoilt = estimate_calibration(4 * random.poisson(peak * scene) + 100)
-    assert spoilt.gain != pytest.approx(4, rel=0.15)
-    defocused = estimate_calibration(4 * random.poisson(peak * gaussian_filter(scene, 3), (4, *scene.shape)))
-    assert defocused.gain == pytest.approx(4, rel=0.05)
-
-
-def test_a_gain_from_too_few_pixels_comes_with_a_warning(random):
-    scene = np.linspace(48, 100, 64) * np.ones((64, 1))
-    with pytest.warns(DataWarning, match=r"known only to about 1\d %"):
-        estimate_calibration(4 * random.poisson(scene))
-    assert estimate_calibration(4 * random.poisson(scene, (64, 64, 64))).gain == pytest.approx(4, rel=0.06)
-
-
 def test_calibration_ignores_saturation(random):
     values = np.minimum(3 * random.poisson(np.linspace(1, 200, 256), (128, 256)) + 50, 500)
     assert estimate_calibration(values).gain == pytest.approx(3, rel=0.1)
@@ -131,12 +112,11 @@ def test_calibration_makes_bias_subtracted_frames_usable(random, cheap):
 
 def test_calibration_says_when_it_cannot_tell(random):
     ramp = np.linspace(0, 100, 96) * np.ones((96, 1))
-    for values, message in [
-        (random.poisson(9, (96, 96)), "too even"),
-        (np.zeros((96, 96)), "too even"),
-        (ramp[:12, :12], "too few"),
-        (ramp.round(), "does not plainly grow"),
-        (ramp + random.normal(0, 3, ramp.shape), "does not plainly grow"),
+    for values in [
+        np.zeros((96, 96)),
+        random.poisson(ramp[:12, :12]),
+        ramp,
+        ramp // 20,
     ]:
-        with pytest.raises(ValueError, match=message):
+        with pytest.raises(ValueError, match="no noise"):
             estimate_calibration(values)

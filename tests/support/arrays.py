@@ -5,10 +5,23 @@ import pytest
 
 import spda_torch
 from spda_torch._algorithm import pipeline
+from spda_torch._arrays.api import denoise_with
+from spda_torch._detector.units import Units
+from spda_torch._tiling.engine import Job
+from spda_torch._tiling.tiling import Tiling
+
+
+def said(counts, **units):
+    """The warnings of a call, without its denoising."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        job = Job(lambda photons, *_: (photons, []), Tiling(512, 16))
+        denoise_with(job, counts, units=Units(**{"gain": None, "offset": None} | units))
+    return [str(warning.message) for warning in caught]
 
 
 @pytest.fixture(autouse=True)
-def unexpected_doubts_fail():
+def unexpected_warnings_fail():
     with warnings.catch_warnings():
         warnings.simplefilter("error", spda_torch.DataWarning)
         yield

@@ -61,7 +61,9 @@ def calls(monkeypatch):
         made.append(SimpleNamespace(counts=counts, preset=preset, **options))
         estimate = (np.nan_to_num(counts) + np.arange(counts.shape[-2])[:, None]).astype(np.float32)
         scales = {"bin 1, patch 8": 0.25, "bin 3, patch 10": 0.75, "unused": 0.0}
-        return SimpleNamespace(estimate=estimate, held_out_gain=0.125, scales=scales, settings=FakeSettings())
+        return SimpleNamespace(
+            estimate=estimate, held_out_gain=0.125, scales=scales, settings=FakeSettings(), calibration=None
+        )
 
     monkeypatch.setitem(vars(spda_torch), "denoise_detailed", denoise_detailed)
     return made

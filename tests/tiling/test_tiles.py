@@ -12,6 +12,7 @@ from scipy.ndimage import distance_transform_edt, uniform_filter
 from spda_torch import DataWarning, denoise, denoise_detailed
 from spda_torch._arrays.api import denoise_with
 from spda_torch._detector.units import Units
+from spda_torch._tiling import survey
 from spda_torch._tiling.engine import Job
 from spda_torch._tiling.tiles import cover, spans
 from spda_torch._tiling.tiling import Tiling
@@ -122,7 +123,9 @@ def test_each_tile_has_a_fit_and_the_summary_weighs_them_by_photons(random, chea
     assert sum(result.scales.values()) == pytest.approx(1)
 
 
-def test_a_memory_mapped_image_is_never_loaded_whole(tmp_path, random):
+def test_a_memory_mapped_image_is_never_loaded_whole(tmp_path, random, monkeypatch):
+    monkeypatch.setattr(survey, "_SIDE", 64)  # its sample is as small beside the image as the tiles are
+    monkeypatch.setattr(survey, "_MOST_PIXELS", 64**2)
     counts = np.lib.format.open_memmap(tmp_path / "a.npy", "w+", ">u2", (1000, 1000))
     counts[:] = random.poisson(2, counts.shape)
     tracemalloc.start()

@@ -1,4 +1,4 @@
-"""`spda info`: the images in a file, and whether they look like photon counts."""
+"""`spda info`: the images in a file, and their noise."""
 
 import argparse
 from pathlib import Path
@@ -6,13 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from spda_torch import _files as formats
-from spda_torch._cli import inputs, messages, paths
+from spda_torch._cli import inputs, joint, messages, paths
 from spda_torch._files import Image
 from spda_torch._files.reader import Candidate, choose
 from spda_torch._labels.axes import unit_size
 
 _MOST_CHANNELS = 8  # Named on one line.
-_FAR_FROM_ZERO = 50  # Counts: a faint image has darker pixels, and a camera's offset is often near 100.
 _MOST_LOADED = 2**28  # Values: the mean of a larger OME-Zarr is taken from its middle.
 _NANOMETRES_BELOW = 0.1  # Micrometres: a smaller pixel is given in nanometres.
 
@@ -104,8 +103,9 @@ def _pixel_size(image: Image) -> str:
 
 
 def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
-    """The mean and range of the values, and any reasons to doubt that they are photon counts."""
-    from spda_torch._cli import samples  # Late, as it imports torch.
+    """The mean and range of the values, their noise, and what `spda denoise` would warn of."""
+    from spda_torch._cli import samples  # Late, as these import torch and SciPy.
+    from spda_torch._detector.checks import describe
 
     counts, maps = inputs.counts_and_maps(image, args)
     values, where = image.planes(), ""
@@ -121,28 +121,16 @@ def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
     facts = [("mean count", summary)]
     if known.size < values.size:
         facts.append(("missing", f"{values.size - known.size:,} of {values.size:,} values"))
-    doubts = _plain_doubts(known) if (args.gain, args.offset) == (1, 0) and known.size else []
+    if known.size and low == high:
+        return [*facts, ("noise", f"none: every value is {low:g}")]
     try:
-        doubts += samples.doubts(counts, maps)
-    except ValueError as error:  # Negative values, for one, which may have been said already.
-        doubts = doubts or [str(error)]
-    return facts + [("doubt", doubt) for doubt in doubts or ["none found; these look like photon counts"]]
-
-
-def _plain_doubts(values: np.ndarray) -> list[str]:
-    """What the denoiser lets pass, since it may be harmless, but someone new to the file should know."""
-    low, high = float(values.min()), float(values.max())
-    if low == high:
-        return [f"every value is {low:g}"]
-    if low < 0:
-        return [
-            "some values are negative, as after subtracting a background or a dark frame: "
-            "use the data before that or, for read noise, pass --gain and --offset"
-        ]
-    if values.dtype.kind == "f" and (values != values.round()).any():
-        return ["the values are not whole numbers, so they have been scaled or corrected: see --gain"]
-    if low > _FAR_FROM_ZERO:
-        return [
-            f"no value is below {low:g}: the image is bright, or has an offset, which spda calibrate finds"
-        ]
-    return []
+        channel_axis = joint.axis_arguments(image, argparse.Namespace(joint_axis=None))["channel_axis"]
+        found = samples.survey_of(counts, maps, channel_axis)
+        units = samples.calibrated(maps, found.calibration(channel_axis, counts.ndim))
+        defects = samples.defects(counts, units, warned=bool(found.message()))
+    except ValueError as error:  # Negative values, for one.
+        return [*facts, ("warning", str(error))]
+    several = len(found.findings) > 1
+    for channel, finding in enumerate(found.findings[:_MOST_CHANNELS]):
+        facts.append((f"noise of channel {channel}" if several else "noise", describe(finding, found.asked)))
+    return facts + [("warning", defect) for defect in defects]

@@ -1,0 +1,86 @@
+"""Evidence that values are, or are not, photon counts.
+
+A scene can add any variance to counts, but never take any away. So too little noise is proof, while too
+much is proof only if it behaves as a detector's noise does, and as no scene's texture would.
+"""
+
+import numpy as np
+
+from .conversion import Plane
+from .noise import HIGH, Cells, Groups
+
+ROUNDING = 1e-3
+"""Photons: what storing calibrated values in float32 may leave."""
+
+_LEAST_DISPERSION = 0.75  # variance over mean; a counter's dead time lowers it a little
+_LEAST_EXCESS = 1.2  # and a lesser excess does no harm
+_MOST_MISFIT = 0.15  # relative, of a detector's variance to a line
+_MOST_CONTRAST, _MOST_PHOTONS = 10, 1000  # past either, the noise is as faint as a scene's own grain
+_LEAST_EVEN_PHOTONS = 11  # with fewer, the noise of an even frame is as strong as a texture
+_LEAST_SCATTER, _MOST_SCATTER = 0.15, 0.5  # of the log of cells' power; noise has 0.3, a regular pattern none
+
+
+def _dispersions(groups: Groups) -> tuple[Plane, Plane]:
+    """Return the log of each group's variance over its mean, and the standard error of that for counts."""
+    mean = np.maximum(groups.mean, 1e-300)
+    error = np.sqrt((2 / HIGH.sum() + 1 / np.maximum(64 * mean, 1)) / groups.cells)
+    return np.log(groups.high) - np.log(mean), error
+
+
+def are_poisson(groups: Groups) -> bool:
+    """Say whether the variance equals the mean, nearly everywhere."""
+    dispersion, error = _dispersions(groups)
+    alike = np.abs(dispersion) < 0.08 + 3 * error
+    return bool(np.average(alike, weights=groups.cells) > 0.85 and groups.mean.min() > 0)
+
+
+def lack_noise(groups: Groups) -> bool:
+    """Say whether a fair part of the image has plainly less variance than mean."""
+    dispersion, error = _dispersions(groups)
+    return bool(np.average(dispersion + 4 * error < np.log(_LEAST_DISPERSION), weights=groups.cells) > 0.05)
+
+
+def have_amplified_noise(cells: Cells, groups: Groups, gain: float, offset: float) -> bool:
+    """Say whether an excess of variance is plainly the noise ``gain * (mean - offset)``, and not texture."""
+    level = np.average(groups.mean, weights=groups.cells)
+    variance = gain * (level - offset)
+    expected = np.interp(cells.mean, groups.mean, np.log(groups.high))
+    scatter = 1.48 * np.median(np.abs(np.log(cells.power[:, HIGH].mean(1) + 1e-300) - expected))
+    if len(groups.mean) < 3 or variance < _LEAST_EXCESS * level or scatter < _LEAST_SCATTER:
+        return False
+    if cells.mean.var() > _MOST_CONTRAST**2 * variance or level**2 > _MOST_PHOTONS * variance:
+        return False
+    # Noise grows with the brightness, and texture with its square.
+    as_noise, (slope, _) = _misfit(groups, np.c_[groups.mean, np.ones_like(groups.mean)], groups.high)
+    as_texture, _ = _misfit(groups, groups.mean[:, None] ** 2, groups.high - groups.mean)
+    if as_noise > _MOST_MISFIT:
+        return False
+    still = cells.differenced.mean() > 0.5 and scatter < _MOST_SCATTER  # which texture cannot outlast
+    even = cells.mean.var() < variance / 20
+    if not even:
+        high = np.average(groups.high, weights=groups.cells)
+        grows = min(slope / high, gain / variance) * level > 0.6
+        return bool(still or (grows and as_texture > 1.8 * as_noise + 0.02))
+    # An image too even to tell: its noise must be faint beside its level, and have a detector's tails.
+    tails = cells.kurtosis.mean() > -0.05 - 3 * cells.kurtosis.std() / np.sqrt(len(cells.mean))
+    return bool(still or (tails and level**2 > _LEAST_EVEN_PHOTONS * variance))
+
+
+def _misfit(groups: Groups, terms: Plane, target: Plane) -> tuple[float, Plane]:
+    """Fit `terms` [groups, terms] to `target`. Return the misfit, relative to the power, and the factors."""
+    weights = np.sqrt(groups.cells / groups.cells.sum()) / groups.high
+    factors = np.linalg.lstsq(terms * weights[:, None], target * weights, rcond=None)[0]
+    return float(np.linalg.norm((terms @ factors - target) * weights)), factors
+
+
+def could_be_counts(values: Plane) -> bool:
+    """Say whether `values` [pixels] are whole, and have a histogram that some scene's counts could have.
+
+    That is smooth: whatever the scene, ``k! * histogram[k]`` is log-convex. Rescaled values leave a comb.
+    """
+    if values.min() < -ROUNDING or np.abs(values - values.round()).max() > ROUNDING:
+        return False
+    histogram = np.bincount(values[values < min(values.max(), 4096)].round().astype(int), minlength=3)
+    k = np.arange(1, len(histogram) - 1)
+    most = ((histogram[:-2] + 1.0) * (histogram[2:] + 1) * (k + 1) / k) ** 0.25
+    return bool(np.sum(np.sqrt(histogram[1:-1]) > 1.2 * most + 3) < 3)  # one or two may be painted in
