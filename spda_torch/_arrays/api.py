@@ -95,7 +95,7 @@ def denoise(
         Of any real dtype, never rescaled or changed. Leading axes are independent images. NaN and the
         masked values of a masked array are missing pixels.
     preset : str, Settings or AutoSettings
-        ``"auto"``, ``"fast"``, ``"paper"``, ``"paper-binned"``, or settings of your own.
+        ``"auto"``, ``"fast"``, ``"instant"``, ``"paper"``, ``"paper-binned"``, or settings of your own.
     channel_axis : int, optional
         An axis of channels, wherever it is. Each channel is denoised alone.
     joint_axis : int, optional

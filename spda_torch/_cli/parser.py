@@ -8,7 +8,7 @@ from spda_torch import __version__
 from spda_torch._cli import flag_values
 from spda_torch._files import DTYPES
 
-PRESETS = ("auto", "fast", "paper", "paper-binned")
+PRESETS = ("auto", "fast", "instant", "paper", "paper-binned")
 _OUTPUT_FORMATS = (
     *("tif", "ome.tif", "fits", "fits.gz", "png", "npy", "npz", "mrc", "h5", "mat"),
     *("ome.zarr", "zarr", "hspy", "csv", "tsv", "txt"),

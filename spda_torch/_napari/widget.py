@@ -48,7 +48,9 @@ class DenoiseWidget(QWidget):
         self._trial: str | None = None  # the key of the last trial's layer, which the next one replaces
 
         self.image = Choice("Raw counts, or a camera's raw values.")
-        self.preset = Choice("auto is the most accurate; fast is for first looks and large data.")
+        self.preset = Choice(
+            "auto is the most accurate; fast and instant are for first looks and large data."
+        )
         self.joint_axis = Choice("An axis whose planes show related scenes, such as time, depth or colour.")
         self.gain = Number("gain", "The rise in a pixel's value for each photon.", positive=True)
         self.offset = Number("offset", "A pixel's value without light.", positive=False)

@@ -120,7 +120,7 @@ def test_an_unfitted_state_holds_the_dictionary_and_undoes_a_fit(batch, fitted, 
 
 def test_a_state_that_cannot_be_read_is_refused_and_loses_nothing(fitted):
     later, unknown = SPDA().state_dict(), SPDA().state_dict()
-    later["_extra_state"]["format_version"] = 4
+    later["_extra_state"]["format_version"] = 5
     unknown["_extra_state"]["settings"]["values"]["novelty"] = 1
     for state, message in [(later, "format 5.*upgrade"), (unknown, "novelty.*upgrade")]:
         with pytest.raises(ValueError, match=message):

@@ -307,10 +307,10 @@ def test_errors_name_their_cause_and_leave_the_widget_ready(viewer, widget, noti
         assert cause in widget.message.text()
         assert notices()[-1][0] == "error" and cause in notices()[-1][1]
 
-    viewer.add_image(STACK - 5, name="cells")
+    viewer.add_image(np.full(STACK.shape, -5), name="cells")
     viewer.add_labels(np.zeros((5, 5), np.uint8), name="small")
     refused(widget.run_button, "negative values")
-    assert 'click "Estimate gain and offset"' in widget.message.text()
+    assert "fill in gain and offset" in widget.message.text()
     look_at(viewer, (900, 900), 20)
     refused(widget.trial_button, "not in view")
     viewer.dims.ndisplay = 3
