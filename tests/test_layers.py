@@ -10,7 +10,17 @@ import pytest
 import spda_torch
 
 PACKAGE = Path(spda_torch.__file__).parent
-LAYERS = ["_numerics", "_algorithm", "_detector", "_tiling", "_arrays", "_files", "_cli", "_napari"]
+LAYERS = [
+    "_numerics",
+    "_algorithm",
+    "_detector",
+    "_labels",
+    "_tiling",
+    "_arrays",
+    "_files",
+    "_cli",
+    "_napari",
+]
 ALGORITHM = [
     "settings",
     "results",

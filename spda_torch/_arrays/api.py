@@ -28,6 +28,7 @@ def denoise(
     channel_axis: int | None = ...,
     joint_axis: int | None = ...,
     psf: Any = ...,
+    volume_psf: Any = ...,
     mask: Any = ...,
     exposure: Any = ...,
     gain: NumberOrMap = ...,
@@ -45,6 +46,7 @@ def denoise(
     channel_axis: int | None = ...,
     joint_axis: int | None = ...,
     psf: Any = ...,
+    volume_psf: Any = ...,
     mask: Any = ...,
     exposure: Any = ...,
     gain: NumberOrMap = ...,
@@ -62,6 +64,7 @@ def denoise(
     channel_axis: int | None = ...,
     joint_axis: int | None = ...,
     psf: Any = ...,
+    volume_psf: Any = ...,
     mask: Any = ...,
     exposure: Any = ...,
     gain: NumberOrMap = ...,
@@ -78,6 +81,7 @@ def denoise(
     channel_axis: int | None = None,
     joint_axis: int | None = None,
     psf: Any = None,
+    volume_psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
     gain: NumberOrMap = None,
@@ -103,8 +107,11 @@ def denoise(
         denoised together, and each keeps its flux. The image is the last two of the other axes.
     psf : array [rows, columns], optional
         The point spread function, in the pixels of `counts`. The result is then the scene before that blur.
-        It is normalised here, and its centre is ``psf[rows // 2, columns // 2]``. With `joint_axis` it may
-        be [planes, rows, columns], one for each plane.
+        It is normalised here, and its centre is ``psf[rows // 2, columns // 2]``. A stack holds one for each
+        plane of `joint_axis`, or for each channel of `channel_axis`, or is [channels, planes, rows, columns].
+    volume_psf : array [slices, rows, columns], optional
+        In place of `psf`, a 3-D one, which also blurs along `joint_axis`. Its slices must be as far apart as
+        those of `counts`. With `channel_axis` it may be [channels, slices, rows, columns].
     mask : array of bool, optional
         True where a pixel is missing; it is filled in. Shaped as one image, or as `counts`.
     exposure : array, optional
@@ -137,8 +144,8 @@ def denoise(
     DataWarning
         If the data was calibrated, contradicts `gain` and `offset`, holds a detector's flag value, or has
         pixels far below the offset, which are treated as missing;
-        if an image has no observed pixel; or if more than
-        1 % of the light of `psf` is negative noise, which is removed.
+        if an image has no observed pixel; or if a PSF
+        is mended, as of a background or a peak far from its centre.
 
     Notes
     -----
@@ -151,7 +158,8 @@ def denoise(
     >>> spda_torch.denoise(counts, "fast").shape
     (64, 64)
     """
-    job = _job(Learning.of(preset, dictionary, joint_axis is not None), psf, device, seed, progress)
+    solver = Learning.of(preset, dictionary, joint_axis is not None)
+    job = _job(solver, psf, volume_psf, channel_axis, device, seed, progress)
     return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis)
 
 
@@ -189,6 +197,7 @@ def denoise_detailed(
     channel_axis: int | None = None,
     joint_axis: int | None = None,
     psf: Any = None,
+    volume_psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
     gain: NumberOrMap = None,
@@ -203,7 +212,7 @@ def denoise_detailed(
 
     Parameters
     ----------
-    counts, preset, channel_axis, joint_axis, psf, mask, exposure, gain, offset
+    counts, preset, channel_axis, joint_axis, psf, volume_psf, mask, exposure, gain, offset
         As for `denoise`, but `counts` may not be a Dask array.
     dictionary, device, seed, progress
         As for `denoise`.
@@ -218,13 +227,22 @@ def denoise_detailed(
     if is_dask(counts):
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
     solver = Learning.of(preset, dictionary, joint_axis is not None)
-    job = _job(solver, psf, device, seed, progress, history)
+    job = _job(solver, psf, volume_psf, channel_axis, device, seed, progress, history)
     images = Images(counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis=joint_axis)
     tile_fits: list[TileFit] = []
     estimate, calibration, correlated = _calibrate_and_denoise(job, images, counts, tile_fits)
     return summarise(estimate, solver.settings, tile_fits, images.layout, calibration, correlated)
 
 
-def _job(solver: Learning, psf: Any, device: Device, seed: int, progress: bool, history: bool = False) -> Job:
-    kernels = Psf.of(psf, solver.joint)
+def _job(
+    solver: Learning,
+    psf: Any,
+    volume_psf: Any,
+    channel_axis: int | None,
+    device: Device,
+    seed: int,
+    progress: bool,
+    history: bool = False,
+) -> Job:
+    kernels = Psf.of(psf, solver.joint, volume_psf, None if channel_axis is None else 0)
     return Job(solver, Tiling.of(solver, kernels), device, seed, progress, history, kernels)

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._algorithm.options import Options
 from .._algorithm.results import Recipe
 from .._algorithm.settings import AutoSettings, Settings
-from .._algorithm.spda.scale import Options
 from .._detector.calibration import Calibration
 from .._detector.units import NumberOrMap, Units
 from .._tiling.device import Device, choose_device
@@ -20,7 +20,7 @@ from .._tiling.samples import sample, sample_cube
 from .._tiling.solvers import Frozen, Learning, Preset
 from .._tiling.survey import settled, survey
 from .._tiling.tiling import Tiling
-from .state import ModuleState, copy_to_cpu, decode, encode
+from .state import CHANNEL, ModuleState, copy_to_cpu, decode, encode
 
 _CROP_SIDE = 256  # of the crops that `fit` learns from
 _REMEDY = "call fit, which calibrates the module, or give it the detector's gain and offset"
@@ -33,8 +33,9 @@ class SPDA(nn.Module):
 
     Parameters
     ----------
-    preset, joint_axis, psf, gain, offset, dictionary, seed
+    preset, joint_axis, psf, volume_psf, gain, offset, dictionary, seed
         As for `denoise`. They are saved in the ``state_dict``, and replaced when one is loaded.
+        The channels of a PSF are those of the last axis that is neither the image's nor the joint one.
         Maps of gain and offset are copied, and must fit every input, that of `fit` included.
         A gain or offset that is left out is found by `fit`, and never from a batch: until then it is 1 or 0.
         Each channel is denoised alone unless `joint_axis` names their axis, or one of frames. Count it from
@@ -57,6 +58,7 @@ class SPDA(nn.Module):
         *,
         joint_axis: int | None = None,
         psf: Any = None,
+        volume_psf: Any = None,
         gain: NumberOrMap = None,
         offset: NumberOrMap = None,
         dictionary: Any = None,
@@ -66,7 +68,7 @@ class SPDA(nn.Module):
         super().__init__()
         joint_axis = check_axis(joint_axis, "joint_axis")
         learning = Learning.of(preset, dictionary, joint_axis is not None)
-        psf = Psf.of(psf, learning.joint)
+        psf = Psf.of(psf, learning.joint, volume_psf, CHANNEL)
         Tiling.of(learning, psf)  # which refuses a PSF that is too large
         units = Units(gain, offset).copy()
         # Not in buffers, which a cast would round and whose shapes a fresh module could not know.
@@ -145,9 +147,10 @@ class SPDA(nn.Module):
         sources = [images.in_units(units) for images in sources]
         if learning.joint:
             tile, crops = sample_cube(sources, Tiling.of(learning, psf), seed, warned)
-            psf = psf and psf.take(tile.planes)
+            tiles = [tile]
         else:
-            crops = sample(sources, _CROP_SIDE, seed, True, warned)
+            tiles, crops = sample(sources, _CROP_SIDE, seed, True, warned)
+        psf = psf and psf.fitted_to(sources[0].shape, learning.joint).take(tiles)
         options = Options(seed=seed, shared=True)
         _, _, recipe = learn_from(learning.restore, crops, self._device(items[0]), options, psf)
         self._state = self._state._replace(
@@ -164,7 +167,7 @@ class SPDA(nn.Module):
                 f"batch axis: add one, or count joint_axis from the end"
             )
         if psf is not None:
-            psf.check_planes(images.shape)
+            psf.fitted_to(images.shape, joint_axis is not None)
         return images
 
     def _device(self, counts: Any) -> torch.device:
@@ -197,8 +200,8 @@ class SPDA(nn.Module):
         parts = [f"gain={shown['gain']}", f"offset={shown['offset']}"]
         if self._state.joint_axis is not None:
             parts.append(f"joint_axis={self._state.joint_axis}")
-        if self._state.psf is not None:
-            parts.append(f"psf={list(self._state.psf.kernels.shape)}")
+        if psf := self._state.psf:
+            parts.append(f"{psf.name}={list(psf.kernels.shape[len(psf.kernels) == 1 :])}")
         return ", ".join([*parts, f"fitted={self.fitted}"])
 
 

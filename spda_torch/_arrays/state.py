@@ -14,11 +14,15 @@ from .._tiling.layout import check_axis
 from .._tiling.psf import Psf
 from .._tiling.solvers import Learning
 
-# Format 2 adds maps of gain and offset, 3 a joint axis and a PSF, and 4 a calibration. A state is written in
-# the oldest format that holds it, so that an earlier release reads it if it can follow it, and refuses it
-# otherwise. A gain or offset that is None is left out, and those releases then take 1 and 0.
+# Format 2 adds maps of gain and offset, 3 a joint axis and a PSF, and 4 a calibration and PSFs for volumes
+# or channels. A state is written in the oldest format that holds it, so that an earlier release reads it if
+# it can follow it, and refuses it otherwise.
+# A gain or offset that is None is left out, and those releases then take 1 and 0.
 _PLAIN_FORMAT, _FORMAT_WITH_MAPS, _FORMAT_WITH_AXIS, _LATEST_FORMAT = 1, 2, 3, 4
 _KINDS = {kind.__name__: kind for kind in (Settings, AutoSettings, WienerStep)}
+
+CHANNEL = -1
+"""The place of a module's channels among the leading axes."""
 
 
 class ModuleState(NamedTuple):
@@ -48,13 +52,18 @@ def encode(state: ModuleState) -> dict[str, Any]:
     found = state.calibration and {
         name: torch.tensor(np.array(getattr(state.calibration, name))) for name in state.units.unknown
     }
+    plain = psf is not None and not psf.volume and len(psf.kernels) == 1
+    kernels = torch.tensor(psf.kernels if psf else ())
     additions: dict[int, dict[str, Any]] = {
         _FORMAT_WITH_MAPS: {"maps": maps},
         _FORMAT_WITH_AXIS: {
             "joint_axis": state.joint_axis,
-            "psf": psf and torch.from_numpy(psf.kernels.copy()),
+            "psf": kernels[0] if plain else None,
         },
-        _LATEST_FORMAT: {"calibration": found},
+        _LATEST_FORMAT: {
+            "calibration": found,
+            "kernels": None if plain or psf is None else {psf.name: kernels},
+        },
     }
     used = [
         n
@@ -79,13 +88,14 @@ def decode(stored: Any) -> ModuleState:
         )
         units = Units(**{"gain": None, "offset": None, **stored["units"], **maps}).copy()
         found = stored["calibration"] if version >= _LATEST_FORMAT else None
+        kernels = {"psf": psf} | (stored.get("kernels") or {})
         return ModuleState(
             Learning.of(_decode_settings(stored["settings"]), stored["dictionary"], joint_axis is not None),
             units,
             check_seed(stored["seed"]),
             None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"])),
             check_axis(joint_axis, "joint_axis"),
-            Psf.of(psf, joint_axis is not None),
+            Psf.of(**kernels, joint=joint_axis is not None, channel=CHANNEL),
             replace(units, **found).copy() if found else None,
         )
     except (AttributeError, IndexError, KeyError, TypeError) as error:

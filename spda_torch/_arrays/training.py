@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._algorithm.options import Options
 from .._algorithm.settings import Settings
 from .._algorithm.spda.dictionary_file import check_atoms
-from .._algorithm.spda.scale import Options
 from .._algorithm.spda.training import train
 from .._detector.conversion import as_array, check_number
 from .._detector.units import Units
@@ -63,7 +63,7 @@ def train_dictionary(
     if not sources:
         raise ValueError("images is empty: pass at least one image")
     warned = peak is None and survey(sources, None).announce("convert the images to photons, or pass peak")
-    crops = sample(sources, max(_CROP_SIDE, 4 * size), 0, peak is None, warned)
+    _, crops = sample(sources, max(_CROP_SIDE, 4 * size), 0, peak is None, warned)
     with progress_bar(progress) as advance:
         atoms = learn_from(
             lambda photons, exposure, options: train(photons, exposure, size, options),

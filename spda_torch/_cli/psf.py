@@ -39,7 +39,7 @@ def as_seen(scene: np.ndarray, kernels: np.ndarray) -> np.ndarray:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The library has given the same ones.
         psf = Psf.of(kernels[len(kernels) // 2] if kernels.ndim > 2 else kernels, joint=False)
-    return scene if psf is None else np.maximum(psf.blur(scene, 0), 0)
+    return scene if psf is None else np.maximum(psf.blur(scene[None])[0], 0)
 
 
 def _squeezed(kernels: np.ndarray) -> np.ndarray:

@@ -147,11 +147,12 @@ def _check_place(mask_layer: Any, layer: Any) -> None:
             )
 
 
-def check_psf(psf_layer: Any, layer: Any, dims: Any) -> None:
-    """Refuse a PSF whose pixels are of another size. A scale of 1 is taken to be unknown."""
+def check_psf(psf_layer: Any, layer: Any, dims: Any, depth_axis: int | None = None) -> None:
+    """Refuse a PSF whose pixels, or slices, are of another size. A scale of 1 is taken to be unknown."""
     if psf_layer.name == layer.name:
         raise ValueError(f"{layer.name} is both the image and the PSF: choose another PSF, or none")
-    image_pixel, psf_pixel = layer.scale[list(image_axes(layer, dims))], psf_layer.scale[-2:]
+    axes = [*([] if depth_axis is None else [depth_axis]), *image_axes(layer, dims)][-psf_layer.ndim :]
+    image_pixel, psf_pixel = layer.scale[axes], psf_layer.scale[-len(axes) :]
     pairs = [(psf_pixel, image_pixel), (psf_pixel, 1), (image_pixel, 1)]
     if not any(np.allclose(*pair, rtol=_PIXEL_TOLERANCE, atol=0) for pair in pairs):
         raise ValueError(

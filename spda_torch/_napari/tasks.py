@@ -20,7 +20,9 @@ Denoised = tuple[NDArray[Any], dict[str, Any] | None]
 _MOST_COLOURS = 4
 
 
-def denoise(selection: Selection, psf: Any, settings: dict[str, Any], listener: Listener) -> Denoised:
+def denoise(
+    selection: Selection, psfs: dict[str, Any], settings: dict[str, Any], listener: Listener
+) -> Denoised:
     """The estimate has the layer's own order of axes, as does any joint axis in `settings`."""
     from .._tiling.engine import KEEP_RUNS
     from .._tiling.progress import LISTENER
@@ -32,8 +34,7 @@ def denoise(selection: Selection, psf: Any, settings: dict[str, Any], listener: 
         options["channel_axis"] = counts.ndim - 3
     elif "joint_axis" not in options and counts.ndim > 2 and counts.shape[-1] <= _MOST_COLOURS:
         options["channel_axis"] = 0  # the axes are settled, so a narrow region is not taken for colours
-    if psf is not None:
-        options["psf"] = as_array(psf, "the PSF").squeeze()
+    options |= {name: as_array(psf, "the PSF").squeeze() for name, psf in psfs.items()}
     listener(0)
     context = copy_context()
     context.run(LISTENER.set, listener)

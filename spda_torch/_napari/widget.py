@@ -56,6 +56,7 @@ class DenoiseWidget(QWidget):
         self.offset = Number("offset", "A pixel's value without light.", positive=False)
         self.mask_layer = Choice("Pixels that are not zero in this layer are missing, and are filled in.")
         self.psf_layer = Choice("A 2-D point spread function, centred, on the image's pixels.")
+        self.volume_psf_layer = Choice("Or a 3-D one, whose first axis runs along the joint axis.")
         self.calibrate_button = QPushButton("Estimate gain and offset")
         self.trial_button = QPushButton("Try the visible region")
         self.run_button = QPushButton("Denoise")
@@ -90,6 +91,7 @@ class DenoiseWidget(QWidget):
         form.addRow(self.calibrate_button)
         form.addRow("mask", self.mask_layer)
         form.addRow("PSF", self.psf_layer)
+        form.addRow("3-D PSF", self.volume_psf_layer)
         form.addRow(self.trial_button)
         form.addRow(self.run_button)
         form.addRow(self.cancel_button, self.progress)
@@ -116,7 +118,8 @@ class DenoiseWidget(QWidget):
         likely = [_key(layer) for layer in images if layer.visible and _RECORD not in layer.metadata]
         self.image.offer(entries(Image), likely[-1] if likely else None)
         self.mask_layer.offer(_NONE | entries(Labels, Image))
-        self.psf_layer.offer(_NONE | entries(Image))
+        for choice in (self.psf_layer, self.volume_psf_layer):
+            choice.offer(_NONE | entries(Image))
         image, dims = self._layer(self.image.currentData()), self._viewer.dims
         known = image is not None and image.ndim <= dims.ndim  # the viewer may not have caught up yet
         self.joint_axis.offer(_NONE | (layers.other_axes(image, dims) if known else {}))
@@ -153,18 +156,21 @@ class DenoiseWidget(QWidget):
             corners = layers.view_corners(self._viewer, self.devicePixelRatioF())
             region = layers.visible_region(image, corners, joint_axis)
         selection = self._select(image, region)
-        mask, psf = (self._layer(choice.currentData()) for choice in (self.mask_layer, self.psf_layer))
-        if psf is not None:
-            layers.check_psf(psf, image, dims)
-        sources = {"image": image, "mask": mask, "psf": psf}
+        choices = {"psf": self.psf_layer, "volume_psf": self.volume_psf_layer}
+        psfs = {
+            role: layer for role, c in choices.items() if (layer := self._layer(c.currentData())) is not None
+        }
+        for role, psf in psfs.items():
+            layers.check_psf(psf, image, dims, joint_axis if role == "volume_psf" else None)
+        sources = {"image": image, "mask": self._layer(self.mask_layer.currentData()), **psfs}
         names = {role: layer.name for role, layer in sources.items() if layer is not None}
         properties = {
             **layers.placement(image, selection.region),
             "name": f"{image.name} {'trial' if trial else 'denoised'}",
             "metadata": {**image.metadata, _RECORD: {"version": __version__, **names, **settings}},
         }
-        kernel = None if psf is None else layers.full_resolution(psf)
-        task = partial(tasks.denoise, selection, kernel, settings)
+        kernels = {role: layers.full_resolution(psf) for role, psf in psfs.items()}
+        task = partial(tasks.denoise, selection, kernels, settings)
         self._start(f"Denoising {image.name}...", task, partial(self._add_layer, properties, trial))
 
     def _add_layer(self, properties: dict[str, Any], trial: bool, result: tasks.Denoised) -> str:

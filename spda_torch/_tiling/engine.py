@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._algorithm.options import Options
 from .._algorithm.results import Fit
-from .._algorithm.spda.scale import Options
 from .._detector.checks import UNOBSERVED, check_tiles
 from .._detector.conversion import Plane
 from .._detector.photons import Photons
@@ -93,7 +93,7 @@ def denoise_images(
     """
     device, tiles = choose_device(job.device, counts), job.tiling.cover(images.shape)
     if job.psf is not None:
-        job.psf.check_planes(images.shape)
+        job = replace(job, psf=job.psf.fitted_to(images.shape, images.layout.joint))
     estimate, empty = denoise_tiles(job, images, tiles, device, tile_fits, warned)
     if empty and fill_gaps(images.layout.move(estimate), images, tiles, empty):
         warn(UNOBSERVED)
@@ -121,7 +121,7 @@ def denoise_tiles(
         options = Options(seed=job.seed, history=job.history, advance=advance)
         for tile, planes in _solve_tiles(job, images, tiles, device, options):
             empty.remove(tile)
-            fits = _add_tile(arranged, tile, planes, job.psf and job.psf.take(tile.planes))
+            fits = _add_tile(arranged, tile, planes, job.psf and job.psf.take([tile]))
             if tile_fits is not None:
                 tile_fits += fits
     return estimate, empty
@@ -131,11 +131,17 @@ def _add_tile(estimate: NDArray[Any], tile: Tile, planes: list[_Solved], psf: Ps
     """Add the weighted `planes` of `tile` to the arranged `estimate`, and return the fits to report."""
     layers, plane_weights, tile_fits = tile.layers(), tile.layer_weights(), []
     weights = layers[0].weights()
-    for plane, (photons, solved_rate, fit) in enumerate(planes):
-        rate, flux = solved_rate.astype(np.float64), max(float((weights * photons.counts).sum()), 0)
-        if layers[plane].blended or photons.pedestal:
-            blurred = rate if psf is None else psf.blur(rate, plane)
-            rate *= _flux_correction(flux, float((weights * photons.exposure * blurred).sum()))
+    rates = np.stack([plane.rate for plane in planes], dtype=np.float64)
+    fluxes = [max(float((weights * plane.photons.counts).sum()), 0) for plane in planes]
+    if any(uneven := [layers[0].blended or plane.photons.pedestal for plane in planes]):
+        seen = zip(planes, rates if psf is None else psf.blur(rates), strict=True)
+        predicted = [float((weights * plane.photons.exposure * rate).sum()) for plane, rate in seen]
+        if psf is not None and psf.volume:  # its slices share their light
+            rates *= _flux_correction(sum(fluxes), sum(predicted))
+        else:
+            for plane in np.flatnonzero(uneven).tolist():
+                rates[plane] *= _flux_correction(fluxes[plane], predicted[plane])
+    for plane, ((photons, _, fit), rate, flux) in enumerate(zip(planes, rates, fluxes, strict=True)):
         share = plane_weights[plane] * weights * photons.to_units(rate)
         estimate[layers[plane].key] += _finite(share, estimate.dtype)
         if fit is not None and photons.exposure.any():
@@ -163,8 +169,8 @@ def _solve_tiles(
     def solve(alike: list[_Read], part: slice) -> list[_Solved]:
         batch = [photons for _, planes in alike[part] for photons in planes]
         share = options.part(len(alike[part]) / len(tiles))
-        tile, _ = alike[0]  # the tiles of a cube, whose kernels may differ, come one at a time
-        rates, fits = _call(job.solver, batch, device, share, job.psf and job.psf.take(tile.planes))
+        psf = job.psf and job.psf.take([tile for tile, _ in alike[part]])
+        rates, fits = _call(job.solver, batch, device, share, psf)
         return [_Solved(*plane) for plane in zip_longest(batch, rates.numpy(force=True), fits)]
 
     for group in _alike_tiles(job.tiling, images, tiles, device.type == "cuda"):
@@ -216,7 +222,9 @@ def _call(
     with isolated(device):
         even = all(photons.even for photons in batch)
         exposure = None if even else stack([photons.exposure for photons in batch])
-        options = options if psf is None else replace(options, psf=stack(list(psf.kernels)))
+        if psf is not None:
+            kernels = stack(list(psf.kernels[0]))
+            options = replace(options, volume_psf=kernels) if psf.volume else replace(options, psf=kernels)
         return solver(stack([photons.counts for photons in batch]), exposure, options)
 
 

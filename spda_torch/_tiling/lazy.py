@@ -75,7 +75,7 @@ def denoise_lazily(
         raise ValueError("counts has chunks of unknown size: call its compute_chunk_sizes() first")
     layout, dtype = Layout(counts.shape, channel_axis, joint_axis), result_dtype(counts.dtype)
     if job.psf is not None:
-        job.psf.check_planes(layout.shape)
+        job = replace(job, psf=job.psf.fitted_to(layout.shape, layout.joint))
     chunking = _chunking(job, layout, counts)
     blocks, arrays = _inputs(counts, layout, mask, exposure, units)
     found = _surveyed(blocks, arrays, layout, chunking)
@@ -150,7 +150,7 @@ def _chunking(job: Job, layout: Layout, counts: Any) -> _Chunking:
     axes = job.tiling.spans(layout.shape)
     # Small images go several to a task, which solves them in batches that fit its own device.
     leading = [1] * (counts.ndim - len(axes))
-    if leading:
+    if leading and (job.psf is None or len(job.psf.kernels) == 1):
         fitting = job.tiling.most_tiles([axis[-1].size for axis in axes], expects_gpu(job.device))
         leading[-1] = min(fitting, layout.move(counts).chunksize[len(leading) - 1])
     cores = [tuple(span.core.stop - span.core.start for span in axis) for axis in axes]
@@ -212,8 +212,10 @@ def _solve(
     """Return a tile's estimate times its weights, or NaN if it is empty."""
     spans, joint = _tile_spans(axes, block_id), job.tiling.cube is not None
     images = blocks.images(parts, found, joint)
-    if joint and job.psf is not None:
-        job = replace(job, psf=job.psf.take(spans[0]))
+    if job.psf is not None:
+        job = replace(
+            job, psf=job.psf.take([Tile(block_id[: -len(axes)], spans[-2], spans[-1], *spans[:-2])])
+        )
     device, warned = choose_device(job.device), found[..., 2].any()
     estimate, empty = denoise_tiles(job, images, _tiles(images, spans), device, warned=bool(warned))
     for tile in empty:

@@ -1,139 +1,166 @@
 """A user's point spread function, checked and put in the form that the algorithm takes."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._detector.beads import mended
 from .._detector.conversion import Plane, as_array, nan_where_masked
 from .._detector.warning import warn
-from .tiles import Span
+from .tiles import Tile
 
 _MOST_VALUES = 2**26  # enough for a kernel of 129x129 in each of 4,000 planes
-_DEEPEST_NOISE = 0.1  # of the peak: a value further below zero is a lobe, or a badly subtracted background
-_HARMLESS_NOISE = 0.01  # of the light
 _MARGIN_LIGHT = 0.995  # the share of the light that a tile's margin holds, if there is room
 _LEAST_MARGIN_LIGHT = 0.9  # and the share that it must hold
-_ROUNDING = 1e-6  # of a sum in float32
+_OUT_OF_FOCUS = 0.5  # of the peak in focus
+_SHAPES = {
+    "psf": "pass one kernel [rows, columns], or a stack with one for each channel of channel_axis or each "
+    "plane of joint_axis; a 3-D PSF goes to volume_psf",
+    "volume_psf": "pass [slices, rows, columns] or, with channel_axis, [channels, slices, rows, columns]",
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Psf:
-    """Kernels [1 or planes, rows, columns] with odd sides, centred, non-negative and each of sum 1."""
+    """Kernels [1 or channels, 1 or planes, rows, columns] with odd sides, centred, non-negative, of sum 1.
+
+    For a `volume`, the planes of each channel are the slices of one such kernel.
+    """
 
     kernels: NDArray[np.float32]
+    volume: bool = False
+    channel: int | None = None  # the place of the channels among the leading axes of the arranged counts
 
     @classmethod
-    def of(cls, psf: Any, joint: bool) -> "Psf | None":
-        """Check users' `psf`. One that is a single pixel blurs nothing, and gives None as None does."""
-        if psf is None:
-            return None
-        kernels = np.stack([_normalised(*each) for each in _named_kernels(psf, joint)], dtype=np.float32)
-        # The centre of an even side is at `side // 2`, so the padding goes at its end.
-        kernels = _trimmed(np.pad(kernels, [(0, 0), *((0, 1 - side % 2) for side in kernels.shape[1:])]))
-        return None if kernels[0].size == 1 else cls(kernels)
-
-    def check_planes(self, shape: tuple[int, ...]) -> None:
-        """Refuse cubes [..., planes, height, width] that have another number of planes."""
-        if len(self.kernels) > 1 and len(self.kernels) != shape[-3]:
+    def of(cls, psf: Any, joint: bool, volume_psf: Any = None, channel: int | None = None) -> "Psf | None":
+        """Check users' `psf` or `volume_psf`. A single pixel blurs nothing, and gives None as None does."""
+        if (volume := volume_psf is not None) and psf is not None:
             raise ValueError(
-                f"psf holds {len(self.kernels)} kernels, but the joint axis has {shape[-3]} planes: "
-                "pass one kernel, or [planes, rows, columns] with one for each"
+                "psf and volume_psf are both given: pass only volume_psf, which holds both blurs"
             )
+        if volume and not joint:
+            raise ValueError("volume_psf needs joint_axis: name the axis of the slices")
+        if psf is None and not volume:
+            return None
+        name = "volume_psf" if volume else "psf"
+        kernels = _read(volume_psf if volume else psf, name, joint, channel is not None)
+        faults = dict[str, None]()
+        for place in np.ndindex(kernels.shape[: 1 if volume else 2]):
+            owners = zip(("channel", "plane"), place, kernels.shape, strict=False)
+            which = "".join(f" of {kind} {index}" for kind, index, count in owners if count > 1)
+            kernels[place], found = mended(kernels[place], f"the {name}{which}" if which else name)
+            faults |= dict.fromkeys(found)
+        for fault in faults:
+            warn(f"{name} {fault}")
+        trimmed = _trimmed(kernels.astype(np.float32), 3 if volume else 2)
+        return None if math.prod(trimmed.shape[1 if volume else 2 :]) == 1 else cls(trimmed, volume, channel)
 
-    def take(self, planes: Span | None) -> "Psf":
-        """Return the PSF of some `planes`."""
-        if planes is None or len(self.kernels) == 1:
-            return self
-        return Psf(self.kernels[planes.start : planes.stop])
+    @property
+    def name(self) -> str:
+        return "volume_psf" if self.volume else "psf"
 
-    def blur(self, scene: Plane, plane: int) -> Plane:
-        """Return the `scene` [height, width] of `plane` as the detector sees it, mirrored at its borders."""
-        kernel = self.kernels[plane % len(self.kernels)].astype(np.float64)
-        padded = np.pad(scene, [(side // 2, side // 2) for side in kernel.shape], "symmetric")
+    def fitted_to(self, shape: tuple[int, ...], joint: bool) -> "Psf":
+        """Check the numbers of channels and planes against arranged counts of `shape`."""
+        leading, kernels = shape[: -3 if joint else -2], self.kernels
+        channels = leading[self.channel] if leading and self.channel is not None else 1
+        if not self.volume and kernels.shape[1] not in (1, shape[-3] if joint else 1):
+            if kernels.shape[:2] != (1, channels):
+                raise ValueError(
+                    f"psf holds {kernels.shape[1]} kernels, but the joint axis has {shape[-3]} planes: "
+                    + _SHAPES["psf"]
+                )
+            kernels = kernels.swapaxes(0, 1)
+        if len(kernels) not in (1, channels):
+            raise ValueError(
+                f"{self.name} is for {len(kernels)} channels, but the counts have {channels}: "
+                + _SHAPES[self.name]
+            )
+        return replace(self, kernels=kernels)
+
+    def take(self, tiles: Sequence[Tile]) -> "Psf":
+        """Return the PSF of a batch, as one channel: of some `tiles` of images, or of one of a cube."""
+        kernels, planes = self.kernels, tiles[0].planes
+        if len(kernels) > 1 and self.channel is not None:
+            kernels = np.concatenate([kernels[tile.image[self.channel]] for tile in tiles])[None]
+        if planes is not None and not self.volume and kernels.shape[1] > 1:
+            kernels = kernels[:, planes.start : planes.stop]
+        return replace(self, kernels=kernels)
+
+    def blur(self, scenes: Plane) -> Plane:
+        """Return one channel's `scenes` [planes, height, width] as the detector sees them."""
         from scipy.signal import fftconvolve  # slow to import, and needed only with a PSF
 
-        return fftconvolve(padded, kernel, "valid")
+        kernels, axes = self.kernels[0].astype(np.float64), (0, 1, 2) if self.volume else (1, 2)
+        margins = [(side // 2 * (axis in axes),) * 2 for axis, side in enumerate(kernels.shape)]
+        kernels = kernels if self.volume else np.broadcast_to(kernels, (len(scenes), *kernels.shape[1:]))
+        return fftconvolve(np.pad(scenes, margins, "symmetric"), kernels, "valid", axes)
+
+    @property
+    def depth(self) -> int:
+        """The slices over which light spreads."""
+        return int(np.argmax(_within(self.kernels.sum((2, 3))) >= _MARGIN_LIGHT)) if self.volume else 0
 
     def margin(self, tile_side: int, most: int) -> int:
         """Return the pixels over which light spreads, up to the `most` that tiles of `tile_side` allow."""
-        rows, columns = self.kernels.shape[1:]
+        rows, columns = self.kernels.shape[2:]
         if max(rows, columns) > tile_side + 1:
             raise ValueError(
-                f"psf is too large for a tile: it is {rows}x{columns} pixels, and a tile is {tile_side} a "
-                "side: crop it about its centre"
+                f"{self.name} is too large for a tile: it is {rows}x{columns} pixels, and a tile is "
+                f"{tile_side} a side: crop it about its centre"
             )
-        rings = np.maximum.outer(*(np.abs(np.arange(side) - side // 2) for side in (rows, columns))).ravel()
-        within = np.min([np.bincount(rings, kernel.ravel()).cumsum() for kernel in self.kernels], 0)
+        within = _within(self.kernels.sum(1) if self.volume else self.kernels.reshape(-1, rows, columns))
         margin = min(most, int(np.argmax(within >= _MARGIN_LIGHT)))
         if within[margin] < _LEAST_MARGIN_LIGHT:
             raise ValueError(
-                f"psf is too large for a tile: {1 - within[margin]:.0%} of its light lies more than {most} "
-                f"pixels from the centre of its array, and at most {1 - _LEAST_MARGIN_LIGHT:.0%} may: "
-                "centre it and subtract its background, or bin both it and the image"
+                f"{self.name} is too large for a tile: {1 - within[margin]:.0%} of its light lies more than "
+                f"{most} pixels from the centre of its array, and at most {1 - _LEAST_MARGIN_LIGHT:.0%} may: "
+                "crop it and subtract its background, or bin both it and the image"
             )
         return margin
 
 
-def _named_kernels(psf: Any, joint: bool) -> list[tuple[Plane, str]]:
-    """Return each kernel [rows, columns] with what to call it in an error."""
+def _read(psf: Any, name: str, joint: bool, channels: bool) -> Plane:
+    """Return a copy of the argument `name` as [channels, planes, rows, columns]."""
     if (size := math.prod(getattr(psf, "shape", ()))) > _MOST_VALUES:
-        raise ValueError(f"psf is too large, with {size:,} values: crop it about its centre")
-    array = nan_where_masked(as_array(psf, "psf")).astype(np.float64)
+        raise ValueError(f"{name} is too large, with {size:,} values: crop it about its centre")
+    array = nan_where_masked(as_array(psf, name)).astype(np.float64)
     if not array.size:
-        raise ValueError(f"psf is empty, with shape {array.shape}: pass an image of a point")
-    if array.ndim < 2 or math.prod(array.shape[: -3 if joint else -2]) > 1:
-        raise ValueError(
-            f"psf has shape {array.shape}: pass one kernel [rows, columns] or, with joint_axis, "
-            "one for each plane as [planes, rows, columns]"
-        )
-    kernels = array.reshape(-1, *array.shape[-2:])
-    if len(kernels) == 1:
-        return [(kernels[0], "psf")]
-    return [(kernel, f"the psf of plane {plane}") for plane, kernel in enumerate(kernels)]
-
-
-def _normalised(kernel: Plane, name: str) -> Plane:
-    if not np.isfinite(kernel).all():
-        raise ValueError(f"{name} is not finite: replace its NaN, infinite or masked values")
-    if not kernel.any():
-        raise ValueError(f"{name} is empty, as all its values are zero: pass an image of a point")
-    scaled = kernel / np.abs(kernel).max()  # or the sum might overflow
-    light, below = scaled.sum(), -scaled[scaled < 0].sum()
-    if scaled.min() < -_DEEPEST_NOISE * scaled.max() or below > light:
-        raise ValueError(
-            f"{name} is negative beyond what noise explains (down to {kernel.min():g}, beside a peak of "
-            f"{kernel.max():g}): pass the intensity of a point, or crop it and subtract less background"
-        )
-    if below > _HARMLESS_NOISE * light:
+        raise ValueError(f"{name} is empty, with shape {array.shape}: pass an image of a point")
+    if (
+        array.ndim < (2 if name == "psf" else 3)
+        or sum(length > 1 for length in array.shape[:-2]) > joint + channels
+        or math.prod(array.shape[: -3 - channels]) > 1
+    ):
+        raise ValueError(f"{name} has shape {array.shape}: {_SHAPES[name]}")
+    kernels = array.reshape(-1, array.shape[-3] if joint and array.ndim > 2 else 1, *array.shape[-2:])
+    peaks = kernels.max((2, 3)) if joint else kernels.max((2, 3)).T
+    several = peaks.shape[1] >= (5 if channels else 3)  # a few colours may be of any brightness
+    if name == "psf" and several and (peaks[:, [0, -1]].max(1) < _OUT_OF_FOCUS * peaks.max(1)).all():
         warn(
-            f"psf has negative values that add up to more than {_HARMLESS_NOISE:.0%} of its light; they are "
-            "taken as noise and removed, with its faintest wings: crop it, or use a less noisy one"
+            "psf comes to a focus along its first axis, as a 3-D PSF does, but is used as one kernel for "
+            "each plane: to undo blur between slices, pass it as volume_psf (--volume-psf)"
         )
-    if below:
-        return _without_noise(scaled / light)
-    # One that is normalised already, as a stored one is, keeps its last digits.
-    return kernel if kernel.max() <= 1 and abs(kernel.sum() - 1) < _ROUNDING else scaled / light
+    return kernels
 
 
-def _without_noise(kernel: Plane) -> Plane:
-    """Return the nearest non-negative kernel with the same sum of 1.
-
-    It is `kernel` less a constant, clipped. Clipping alone would leave the noise's positive half as a halo.
-    """
-    falling = np.sort(kernel, axis=None)[::-1]
-    floor = ((falling.cumsum() - 1) / np.arange(1, falling.size + 1)).max()
-    return np.maximum(kernel - max(floor, 0), 0)
+def _within(kernels: NDArray[np.float32]) -> Plane:
+    """Return the least share of its light that any of `kernels` has within each distance of its centre."""
+    shape = kernels.shape[1:]
+    rings = np.abs(np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2).max(1)
+    return np.min([np.bincount(rings, kernel.ravel()).cumsum() for kernel in kernels], 0)
 
 
-def _trimmed(kernels: NDArray[np.float32]) -> NDArray[np.float32]:
-    """Cut off borders of zeros, equally on opposite sides."""
-    lit = kernels.any(0)
-    sides = []
+def _trimmed(kernels: NDArray[np.float32], axes: int) -> NDArray[np.float32]:
+    """Give the last `axes` odd sides, and cut off borders of zeros equally on opposite sides."""
+    # The centre of an even side is at `side // 2`, so the padding goes at its end.
+    kernels = np.pad(kernels, [(0, 0)] * (4 - axes) + [(0, 1 - side % 2) for side in kernels.shape[-axes:]])
+    lit, sides = kernels.any(tuple(range(4 - axes))), []
     for places, side in zip(np.nonzero(lit), lit.shape, strict=True):
         reach = np.abs(places - side // 2).max()
         sides.append(slice(side // 2 - reach, side // 2 + reach + 1))
-    rows, columns = sides
-    return kernels[:, rows, columns].copy()
+    key: tuple[Any, ...] = (..., *sides)
+    return kernels[key].copy()

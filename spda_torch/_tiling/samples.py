@@ -19,8 +19,8 @@ _NO_PHOTONS = "the images hold no photons to learn from: pass some that are not 
 
 def sample(
     sources: Sequence[Images], side: int, seed: int, check: bool, warned: bool = False
-) -> list[Photons]:
-    """Return crops of at most `side`, chosen at random if together they would pass `MOST_PIXELS`.
+) -> tuple[list[Tile], list[Photons]]:
+    """Return crops of at most `side` after their places, at random if together they would pass `MOST_PIXELS`.
 
     An image smaller than the crops is padded with missing pixels. `check` warns of defects, and of
     wrong units unless those were `warned` of.
@@ -32,12 +32,14 @@ def sample(
         for images in sources
         for tile in grid(images.shape[:-2], _crops(images.shape[-2], height), _crops(images.shape[-1], width))
     ]
+    tiles: list[Tile] = []
     crops: list[Photons] = []
     readings: list[Reading] = []  # with those that are all dead pixels, to warn of them
     for place in np.random.default_rng(seed).permutation(len(places)):
         images, tile = places[place]
         photons = to_photons(reading := images.read(tile))
         if photons.scale:
+            tiles.append(tile)
             crops.append(photons)
         if reading.exposure.any() and len(readings) * height * width < MOST_PIXELS:
             readings.append(reading)
@@ -47,7 +49,7 @@ def sample(
         raise ValueError(_NO_PHOTONS)
     for message in check_tiles(readings, not warned) if check else ():
         warn(message)
-    return [_padded(photons, height, width) for photons in crops]
+    return tiles, [_padded(photons, height, width) for photons in crops]
 
 
 def sample_cube(

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._algorithm.joint import restore_jointly
+from .._algorithm.options import Options
 from .._algorithm.pipeline import restore
 from .._algorithm.presets import resolve
 from .._algorithm.results import Fit, Recipe
 from .._algorithm.settings import AutoSettings, Settings
 from .._algorithm.spda.dictionary_file import check_atoms, load_dictionary
-from .._algorithm.spda.scale import Options
 
 Preset = str | Settings | AutoSettings
 

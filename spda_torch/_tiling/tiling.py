@@ -39,6 +39,7 @@ class Tiling(NamedTuple):
     given_atoms: int = 0
     margin: int = 0  # the part of the overlap, at a tile's edge, that has no weight
     cube: CubeLimits | None = None  # None without a joint axis
+    depth: int = 0  # planes over which a PSF spreads light
 
     @classmethod
     def of(cls, learning: Learning, psf: Psf | None = None) -> "Tiling":
@@ -48,7 +49,9 @@ class Tiling(NamedTuple):
             side, overlap, cube = min(side, CUBE.side), CUBE.overlap, CUBE
         # A tile takes light from beyond its edge for its own, so what it finds there is not used.
         margin = 0 if psf is None else psf.margin(side, (int(MOST_OVERLAP * side) - overlap) // 2)
-        return cls(side, overlap + 2 * margin, learning.settings, atoms, margin, cube)
+        return cls(
+            side, overlap + 2 * margin, learning.settings, atoms, margin, cube, psf.depth if psf else 0
+        )
 
     def spans(self, shape: Sequence[int]) -> list[list[Span]]:
         """Cut the last axes of `shape`: a cube's planes, then the rows and the columns."""
@@ -58,7 +61,10 @@ class Tiling(NamedTuple):
             least_side = math.ceil(self.overlap / MOST_OVERLAP)
             least_area = math.prod(min(length, least_side) for length in shape[-2:])
             most_planes = min(self.cube.planes, self.cube.voxels // least_area)
-            along = [spans(shape[-3], most_planes, self.cube.plane_overlap)]
+            # A wide-field PSF has as much light in every slice, so its margin takes what room there is.
+            fade = self.cube.plane_overlap // 4 * 2
+            margin = max(0, min(self.depth, (int(MOST_OVERLAP * most_planes) - fade) // 2))
+            along = [spans(shape[-3], most_planes, max(self.cube.plane_overlap, fade + 2 * margin), margin)]
             area = self.cube.voxels // max(span.size for span in along[0])
             side = min(side, max(math.isqrt(area), area // min(shape[-2:])))
         return [*along, *(spans(length, side, self.overlap, self.margin) for length in shape[-2:])]

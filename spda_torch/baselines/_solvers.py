@@ -9,11 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from .._algorithm.options import Options
 from .._algorithm.results import Fit
 from .._algorithm.settings import Settings
 from .._algorithm.spda.atoms import SHIPPED_SIZE, shipped_atoms
 from .._algorithm.spda.frames import Frame
-from .._algorithm.spda.scale import Options, run_scale
+from .._algorithm.spda.scale import run_scale
 from .._detector.conversion import Plane
 from .._extras import require
 from .._numerics.resampling import scale_to_flux

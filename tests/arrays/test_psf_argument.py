@@ -1,6 +1,7 @@
 """`psf`: what is accepted, what the algorithm is given, and how its tiles are put together."""
 
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -20,7 +21,7 @@ def gaussian(side, sigma):
 
 
 def kernel_of(psf):
-    return Psf.of(psf, joint=False).kernels[0]
+    return Psf.of(psf, joint=False).kernels[0, 0]
 
 
 @pytest.fixture
@@ -68,7 +69,7 @@ def test_the_noise_of_a_measured_psf_is_removed_and_leaves_no_halo(random):
         (-gaussian(5, 1), "negative"),
         (gaussian(41, 1) - 0.001, "negative"),
         ([1, 2, 1], "has shape"),
-        (np.ones((2, 3, 3)), "joint_axis"),
+        (np.ones((2, 2, 3, 3)), "volume_psf"),
         (np.ones((3, 3), complex), "complex"),
         (np.ones((600, 3)), "too large for a tile: it is 601x3"),
         (gaussian(301, 60), "too large for a tile: 33% of its light"),
@@ -125,3 +126,76 @@ def test_a_module_uses_and_stores_its_psf(counts, cheap_auto):
 def test_a_state_is_written_in_the_oldest_format_that_holds_it():
     layers = [SPDA(psf=[[1]]), SPDA(gain=np.ones((2, 2))), SPDA(psf=gaussian(6, 1)), SPDA(joint_axis=1)]
     assert [each.get_extra_state()["format_version"] for each in layers] == [1, 2, 3, 3]
+
+
+def bead(random, shape):
+    clean = np.exp(-0.5 * ((np.indices(shape).T - np.array(shape) // 2) ** 2).sum(-1).T / 1.6**2)
+    return clean / clean.sum(), random.poisson(3000 * clean) + random.normal(0, 2, shape)
+
+
+@pytest.mark.parametrize("shape", [(41, 41), (15, 16), (13, 21, 21)])
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda kernel: kernel + 100, "level background"),
+        (lambda kernel: np.pad(kernel.clip(0), (0, 14)), "far from the centre"),
+        (lambda kernel: np.fft.ifftshift(kernel.clip(0)), "in the corners"),
+    ],
+)
+def test_a_bead_as_it_was_measured_is_mended_with_a_warning(random, shape, spoil, message):
+    clean, measured = bead(random, shape)
+    with pytest.warns(DataWarning, match=message):
+        psf = Psf.of(None, True, spoil(measured)) if len(shape) == 3 else Psf.of(spoil(measured), False)
+    point = np.zeros(shape[-3:] if len(shape) == 3 else (1, *shape))
+    point[tuple(side // 2 for side in point.shape)] = 1
+    assert np.abs(psf.blur(point) - clean).sum() < 0.15
+
+
+RADII = np.hypot(*np.mgrid[-7:8, -7:8])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "psf", [1 / (1 + RADII), np.ones((9, 9)), gaussian(9, 6), np.exp(-((RADII - 5) ** 2))]
+)
+def test_wings_and_flat_or_hollow_shapes_are_left_as_they_are(psf):
+    assert_allclose(kernel_of(psf), psf / psf.sum(), rtol=1e-5)
+
+
+def test_a_stack_that_comes_to_a_focus_is_named_a_volume(random):
+    with pytest.warns(DataWarning, match="volume_psf"):
+        Psf.of(np.stack([gaussian(15, 1 + abs(z) / 2) for z in range(-3, 4)]), joint=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        Psf.of(np.stack([gaussian(15, 1 + energy / 2) for energy in range(7)]), joint=True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"volume_psf": np.ones((3, 3, 3))}, "needs joint_axis"),
+        ({"volume_psf": np.ones((3, 3)), "joint_axis": 1}, "slices, rows, columns"),
+        ({"volume_psf": np.ones((3, 3, 3)), "psf": np.ones((3, 3)), "joint_axis": 1}, "both"),
+        ({"volume_psf": np.ones((2, 3, 3, 3)), "joint_axis": 1}, "channel_axis"),
+        ({"volume_psf": np.ones((3, 3, 3, 3)), "joint_axis": 1, "channel_axis": 0}, "for 3 channels"),
+        ({"psf": np.ones((2, 3, 3))}, "channel_axis"),
+        ({"psf": np.ones((3, 3, 3)), "joint_axis": 1}, "volume_psf"),
+    ],
+)
+def test_a_psf_that_does_not_fit_the_axes_is_refused(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        denoise(np.ones((2, 5, 8, 8)), **arguments)
+
+
+@pytest.mark.parametrize("name", ["psf", "joint psf", "volume_psf"])
+def test_each_channel_gets_its_own_psf_in_memory_lazily_and_in_a_stored_module(random, name):
+    kernels = np.stack([gaussian(7, 0.8), gaussian(7, 1.5)])
+    kernels = kernels[:, None] * np.array([1, 2, 1])[:, None, None] if name == "volume_psf" else kernels
+    counts = random.poisson(2 + 9 * np.tri(16), (2, 16, 16) if name == "psf" else (2, 3, 16, 16))
+    name, joint = name.split()[-1], {"joint_axis": None if name == "psf" else -3}
+    alone = denoise(counts[1], "instant", **joint, **{name: kernels[1]})
+    layer = pickle.loads(pickle.dumps(SPDA("instant", **joint, **{name: kernels})))
+    lazy = denoise(da.from_array(counts), "instant", channel_axis=0, **joint, **{name: kernels})
+    for second in (lazy[1].compute(scheduler="sync"), layer(torch.tensor(counts)[None])[0, 1]):
+        assert_allclose(second, alone, rtol=1e-3)
+    assert layer.fit(counts).fitted

@@ -41,6 +41,7 @@ def choose_steps(
     shared: bool,
     ladder: Ladder = _LADDER,
     targets: Tensor | None = None,
+    penalty: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Return the steps [items, bands] for each band of brightness, and what the folds then predict.
 
@@ -52,7 +53,7 @@ def choose_steps(
     variance = estimates + _LEAST_VARIANCE * _means(estimates) + 1e-12
     groups = suitable_optics(psf.expand(count, *psf.shape[1:]), estimates)
     solvers = [
-        (items, optics, RichardsonLucy(targets[items], exposure[items] > 0, optics))
+        (items, optics, RichardsonLucy(targets[items], exposure[items] > 0, optics, penalty=penalty))
         for items, optics in groups
     ]
 
@@ -92,6 +93,7 @@ def deconvolve(
     psf: Tensor,
     steps: Tensor | None = None,
     target: Tensor | None = None,
+    penalty: float = 0.0,
 ) -> Tensor:
     """Sharpen `estimate`, or a noisier `target` for it, by `steps` [items, bands] or [bands], or as usual.
 
@@ -108,7 +110,7 @@ def deconvolve(
             scene[items] = estimate[items]
             continue
         floor = ringing_floor(estimate[items], optics.psf)
-        solver = RichardsonLucy(target[items], exposure[items] > 0, optics, floor=floor)
+        solver = RichardsonLucy(target[items], exposure[items] > 0, optics, floor=floor, penalty=penalty)
         for number in steps[items].unique().tolist():
             some = (steps[items] >= number).any(1).nonzero()[:, 0]
             own = items[some]
