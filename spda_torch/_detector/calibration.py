@@ -17,8 +17,8 @@ from .steps import common_step, unrepeated
 Sample = Sequence[Sequence[Reading]]
 """Crops of one channel. Each is alone, or followed by the same crop of the next frame."""
 
-_ALIKE = 1.3  # the factor within which two levels of noise denoise alike
-_CONTRADICTION = 1.9  # and the factor past which one of them is plainly wrong
+_ALIKE = 0.2  # the relative difference within which two levels of noise denoise alike
+_CONTRADICTION = 1.9  # the factor past which one of them is plainly wrong
 _NOTABLE_CORRELATION = 0.15
 _NOISELESS = 1e4  # times the noise: a scene with a wider range was drawn, not measured
 _LEAST_FRESH = 0.05  # the share of lit pixels that noise sets apart from their neighbours
@@ -99,7 +99,7 @@ def _judge(crops: Sample, values: Plane, step: float | None, unknown: Collection
     """Do the work of `examine`, in supposed photons. They are `raw` if no gain has divided them."""
     cells = _measure([crop[:1] for crop in crops])
     groups, lowest = group(cells), float(values.min())
-    stepped = raw and step is not None and not 1 / _ALIKE < step < _ALIKE
+    stepped = raw and step is not None and abs(step - 1) > _ALIKE
     # Read noise that dips below a known offset is allowed for when each tile is converted.
     dips = lowest < -counts.ROUNDING and "offset" not in unknown
     given = Calibration(1.0, -max(groups.high[0] - groups.mean[0], 0) if groups and dips else 0.0)
@@ -114,9 +114,9 @@ def _judge(crops: Sample, values: Plane, step: float | None, unknown: Collection
 
     if groups is None:
         return settled(exact[-1 if len(exact) < 3 else 1]) if stepped and exact else Finding(measured=False)
-    for units in exact:
-        if counts.are_poisson(_in_units(groups, units)):
-            return settled(units)
+    poisson = [units for units in exact if counts.are_poisson(_in_units(groups, units))]
+    if given in poisson:
+        return Finding()
     whole = counts.could_be_counts(values) and not stepped
     plain = counts.lack_noise(_in_units(groups, given)) or (not whole and len(unknown) == 2)
     if any(len(crop) > 1 for crop in crops):
@@ -128,13 +128,14 @@ def _judge(crops: Sample, values: Plane, step: float | None, unknown: Collection
     noise, darkest = fit_noise(groups), float(min(cells.mean.min(), _darkest(crops)))
     line = _fit_line(groups, noise, darkest, float(_observed(crops).min()))
     # Black beside bright light is no padding, unless the noise plainly vanishes above it.
-    if lowest == 0 < line.offset and groups.mean[0] < _ALIKE * (groups.mean[0] - line.offset):
+    if lowest == 0 < line.offset and line.offset < _ALIKE * groups.mean[0]:
         line = _with_one_given(line, np.average(groups.mean, weights=groups.cells), 0, True, False)
     levels = np.array([groups.mean[0], np.average(groups.mean, weights=groups.cells), groups.mean[-1]])
     variances = line.variance(levels)
-    plain = plain or stepped or counts.have_amplified_noise(cells, groups, *line)
+    plain = plain or stepped or counts.have_amplified_noise(cells, groups, *line, counts.saturate(values))
     for units in exact:
-        if np.all(np.abs(np.log(units.variance(levels).clip(1e-300) / variances)) < np.log(_ALIKE)):
+        alike = np.all(np.abs(units.variance(levels) / variances - 1) < _ALIKE)
+        if alike or (units in poisson and max(noise.correlation) < _NOTABLE_CORRELATION):
             return settled(units)._replace(plain=plain, correlation=noise.correlation)
     if len(unknown) == 1:
         line = _with_one_given(

@@ -7,7 +7,7 @@ much is proof only if it behaves as a detector's noise does, and as no scene's t
 import numpy as np
 
 from .conversion import Plane
-from .noise import HIGH, Cells, Groups
+from .noise import BAND, HIGH, Cells, Groups
 
 ROUNDING = 1e-3
 """Photons: what storing calibrated values in float32 may leave."""
@@ -15,7 +15,8 @@ ROUNDING = 1e-3
 _LEAST_DISPERSION = 0.75  # variance over mean; a counter's dead time lowers it a little
 _LEAST_EXCESS = 1.2  # and a lesser excess does no harm
 _MOST_MISFIT = 0.15  # relative, of a detector's variance to a line
-_MOST_CONTRAST, _MOST_PHOTONS = 10, 1000  # past either, the noise is as faint as a scene's own grain
+_MANY_CELLS = 200
+_MOST_CONTRAST, _MOST_PHOTONS = 100, 1000  # past either, the noise is as faint as a scene's own grain
 _LEAST_EVEN_PHOTONS = 11  # with fewer, the noise of an even frame is as strong as a texture
 _LEAST_SCATTER, _MOST_SCATTER = 0.15, 0.5  # of the log of cells' power; noise has 0.3, a regular pattern none
 
@@ -40,30 +41,35 @@ def lack_noise(groups: Groups) -> bool:
     return bool(np.average(dispersion + 4 * error < np.log(_LEAST_DISPERSION), weights=groups.cells) > 0.05)
 
 
-def have_amplified_noise(cells: Cells, groups: Groups, gain: float, offset: float) -> bool:
+def have_amplified_noise(cells: Cells, groups: Groups, gain: float, offset: float, saturates: bool) -> bool:
     """Say whether an excess of variance is plainly the noise ``gain * (mean - offset)``, and not texture."""
-    level = np.average(groups.mean, weights=groups.cells)
+    level, high = (np.average(x, weights=groups.cells) for x in (groups.mean, groups.high))
     variance = gain * (level - offset)
+    contrast, photons = cells.mean.var() / variance, level**2 / variance
     expected = np.interp(cells.mean, groups.mean, np.log(groups.high))
     scatter = 1.48 * np.median(np.abs(np.log(cells.power[:, HIGH].mean(1) + 1e-300) - expected))
-    if len(groups.mean) < 3 or variance < _LEAST_EXCESS * level or scatter < _LEAST_SCATTER:
-        return False
-    if cells.mean.var() > _MOST_CONTRAST**2 * variance or level**2 > _MOST_PHOTONS * variance:
-        return False
     # Noise grows with the brightness, and texture with its square.
     as_noise, (slope, _) = _misfit(groups, np.c_[groups.mean, np.ones_like(groups.mean)], groups.high)
     as_texture, _ = _misfit(groups, groups.mean[:, None] ** 2, groups.high - groups.mean)
-    if as_noise > _MOST_MISFIT:
+    faint = contrast > _MOST_CONTRAST or photons > _MOST_PHOTONS or high < _LEAST_EXCESS * level
+    if len(groups.mean) < 3 or faint or scatter < _LEAST_SCATTER or as_noise > _MOST_MISFIT:
         return False
-    still = cells.differenced.mean() > 0.5 and scatter < _MOST_SCATTER  # which texture cannot outlast
-    even = cells.mean.var() < variance / 20
-    if not even:
-        high = np.average(groups.high, weights=groups.cells)
-        grows = min(slope / high, gain / variance) * level > 0.6
-        return bool(still or (grows and as_texture > 1.8 * as_noise + 0.02))
-    # An image too even to tell: its noise must be faint beside its level, and have a detector's tails.
-    tails = cells.kurtosis.mean() > -0.05 - 3 * cells.kurtosis.std() / np.sqrt(len(cells.mean))
-    return bool(still or (tails and level**2 > _LEAST_EVEN_PHOTONS * variance))
+    if cells.differenced.mean() > 0.5 and scatter < _MOST_SCATTER:  # a texture would have cancelled
+        return True
+    # A scene's spectrum goes on falling. So does that of correlated noise, which needs more evidence.
+    fall = np.average(groups.power[:, BAND == 3].mean(1) / groups.high, weights=groups.cells)
+    white, large = fall < 1.06 + 1 / np.sqrt(groups.cells.sum()) / 2, len(cells.mean) >= _MANY_CELLS
+    if not (large or scatter < _MOST_SCATTER) or not (white or (large and high > 4 * level > -20 * offset)):
+        return False
+    grows = min(slope / high, gain / variance) * level > 0.6
+    if grows and contrast > 1 / 35 and as_texture > np.hypot(1.7 * as_noise, 0.06):
+        return True
+    # An image too even to tell must saturate, or have noise that is weak, with a detector's tails.
+    kurtosis, error = cells.kurtosis.mean(), 3 * cells.kurtosis.std() / np.sqrt(len(cells.mean))
+    even = contrast < (1 if kurtosis > error else 1 / 5) and as_noise < np.hypot(1.3 * as_texture, 0.04)
+    return bool(
+        even and (saturates or (white and kurtosis > -0.05 - error and photons > _LEAST_EVEN_PHOTONS))
+    )
 
 
 def _misfit(groups: Groups, terms: Plane, target: Plane) -> tuple[float, Plane]:
@@ -71,6 +77,14 @@ def _misfit(groups: Groups, terms: Plane, target: Plane) -> tuple[float, Plane]:
     weights = np.sqrt(groups.cells / groups.cells.sum()) / groups.high
     factors = np.linalg.lstsq(terms * weights[:, None], target * weights, rcond=None)[0]
     return float(np.linalg.norm((terms @ factors - target) * weights)), factors
+
+
+def saturate(values: Plane) -> bool:
+    """Say whether `values` [pixels] thin out towards a ceiling, and pile up there."""
+    levels, pixels = np.unique(values, return_counts=True)
+    return bool(
+        len(levels) > 50 and pixels[-1] > max(20, 5 * pixels[-6:-1].mean()) and levels[-1] < 1.1 * levels[-6]
+    )
 
 
 def could_be_counts(values: Plane) -> bool:

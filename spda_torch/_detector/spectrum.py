@@ -159,5 +159,6 @@ def _photons_are_white(groups: Groups) -> bool:
     Without this, a crowd of spots would pass for photons that an intensifier has spread.
     """
     third, banded = max(len(groups.high) // 3, 1), groups.power @ IN_BANDS
-    flat = np.median(banded[:, BAND == 4][:, 0] / banded[:, -1]) < 1.25
-    return bool(flat and groups.high[-third:].mean() > 1.4 * groups.high[:third].mean())
+    fall = np.median(banded[:, BAND == 4][:, 0] / banded[:, -1])
+    growth = groups.high[-third:].mean() / groups.high[:third].mean()
+    return bool(fall < 1.25 and growth > max(1.15, fall**2))
