@@ -17,13 +17,15 @@ from spda_torch._labels.grids import line_up
 MAPS = ("mask", "exposure", "gain", "offset")
 """The flags that may name a file with a value for each pixel."""
 
+PSFS = ("psf", "volume_psf")
+
 _EVENT_FLAGS = ("columns", "region", "energy", "energy_bins")
 _DECIMAL_MARKS = {"point": ".", "comma": ","}
 
 
 def side_files(args: argparse.Namespace) -> dict[str, Path]:
     """Every file besides the inputs that is read, by its flag."""
-    names = (*MAPS, "dictionary", "psf")
+    names = (*MAPS, "dictionary", *PSFS)
     return {name: value for name in names if isinstance(value := getattr(args, name), Path)}
 
 
@@ -55,18 +57,25 @@ def settle_axes(image: Image, args: argparse.Namespace) -> Image:
     return image.taking_as_image(rows, columns)
 
 
+def side_file_flag(name: str, args: argparse.Namespace) -> str:
+    """The flag `name` with its file, as it was typed."""
+    return f"--{name.replace('_', '-')} {getattr(args, name)}"
+
+
 def read_side_file(name: str, args: argparse.Namespace, lazy: bool = False) -> Image:
     """The image in the file that the flag `name` gives."""
     path, options = getattr(args, name), Options(decimal=_DECIMAL_MARKS.get(args.decimal))
-    select = getattr(args, f"{name}_select")
+    selector = name.removeprefix("volume_")
+    select = getattr(args, f"{selector}_select")
     try:
-        if name == "psf" and select is None:
+        if name in PSFS and select is None:
             with formats.contents(path, options) as images:
                 if sum(image.rank > Rank.ON_REQUEST for image in images) > 1:
                     select = "psf"  # The file's main image, or its largest, is more likely the counts.
         return formats.read(path, select, options, lazy)
     except ValueError as error:
-        raise ValueError(f"--{name} {path}: {str(error).replace('--select', f'--{name}-select')}") from error
+        cause = str(error).replace("--select", f"--{selector}-select")
+        raise ValueError(f"{side_file_flag(name, args)}: {cause}") from error
 
 
 def counts_and_maps(image: Image, args: argparse.Namespace) -> tuple[np.ndarray, dict[str, Any]]:

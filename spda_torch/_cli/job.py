@@ -80,7 +80,7 @@ def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bo
     formats.check_output(job.output, args.dtype, image.with_planes(counts))
     options: dict[str, Any] = {
         **joint.axis_arguments(image, args),
-        **({"psf": psf.read_kernels(image, args)} if args.psf else {}),
+        **psf.arguments(image, args),
         **{name: getattr(args, name) for name in ("dictionary", "device", "seed")},
     }
     loaded = _Loaded(job.source, image, counts, maps, options)
@@ -98,7 +98,9 @@ def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bo
             from spda_torch._cli import samples  # Late, as it imports torch.
 
             maps = samples.calibrated(maps, calibration)
-            picture = draw_panels(preview.panels(image, counts, estimate, maps, options.get("psf")))
+            kernels = options.get("psf", options.get("volume_psf"))
+            slices = options["joint_axis"] if args.volume_psf else None
+            picture = draw_panels(preview.panels(image, counts, estimate, maps, kernels, slices))
             with atomic_write(job.preview, args.overwrite) as scratch:
                 picture.save(scratch)
     return summary

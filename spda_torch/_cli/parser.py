@@ -107,11 +107,18 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         metavar="N|NAME",
         help="denoise the planes along this axis together: time, z, energy or colour, as spda info names it",
     )
-    add(
+    blur = parser.add_mutually_exclusive_group().add_argument
+    blur(
         "--psf",
         type=flag_values.path,
         metavar="FILE",
         help="the point spread function, centred and in the image's pixels; the result is then unblurred",
+    )
+    blur(
+        "--volume-psf",
+        type=flag_values.path,
+        metavar="FILE",
+        help="a 3-D point spread function, whose slices lie along --joint-axis",
     )
     add("--psf-select", metavar="NAME", help="as --select, for the PSF")
     _add_running(parser)

@@ -10,21 +10,36 @@ from spda_torch._files import Image
 
 
 def panels(
-    image: Image, counts: Any, estimate: Any, maps: dict[str, Any], kernels: np.ndarray | None
+    image: Image,
+    counts: Any,
+    estimate: Any,
+    maps: dict[str, Any],
+    kernels: np.ndarray | None,
+    slices: int | None = None,
 ) -> dict[str, np.ndarray]:
-    """What `draw_panels` takes, from `counts` and `estimate`, which are [..., height, width]."""
+    """What `draw_panels` takes, from `counts` and `estimate`, which are [..., height, width].
+
+    `slices` is the axis along which `kernels` blur too, if they are a volume's.
+    """
     from spda_torch._cli import samples  # Late, as it imports torch.
 
     key = samples.middle(counts.shape, None if isinstance(counts, np.ndarray) else samples.SIDE)
     given = {"counts": counts, "estimate": estimate, **maps}
     part = {name: samples.cut(values, counts.shape, key) for name, values in given.items()}
-    with np.errstate(divide="ignore", invalid="ignore"):  # A map may hold anything where a pixel is masked.
-        photons, expected = (
-            (part[name].astype(float) - part["offset"]) / part["gain"] for name in ("counts", "estimate")
-        )
-    photons[~np.isfinite(photons)] = np.nan
-    expected[~np.isfinite(expected)] = 0
-    blurred = expected if kernels is None else psf.as_seen(expected, kernels)
+
+    def in_photons(values: np.ndarray, unknown: float) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):  # A map may hold anything under a mask.
+            found = (values.astype(float) - part["offset"]) / part["gain"]
+        return np.where(np.isfinite(found), found, unknown)
+
+    photons, expected = in_photons(part["counts"], np.nan), in_photons(part["estimate"], 0)
+    if kernels is None or slices is None:
+        blurred = expected if kernels is None else psf.as_seen(expected[None], kernels, False)[0]
+    else:
+        middle, reach = counts.shape[slices] // 2, kernels.shape[-3] // 2
+        around = (*key[:slices], slice(max(middle - reach, 0), middle + reach + 1), *key[slices + 1 :])
+        scenes = in_photons(samples.cut(estimate, counts.shape, around), 0)
+        blurred = psf.as_seen(scenes, kernels, True)[min(middle, reach)]
     if part["mask"] is not None:
         photons[part["mask"]] = np.nan
     if part["exposure"] is not None:

@@ -1,47 +1,60 @@
-"""`--psf`: reading the kernels, and checking that their pixels are the image's."""
+"""`--psf` and `--volume-psf`: reading the kernels, and checking that their pixels are the image's."""
 
 import argparse
-import math
 import warnings
 
 import numpy as np
 
 from spda_torch._cli import inputs, joint, messages
 from spda_torch._files import Image
-from spda_torch._labels.psf import line_up_psf
+from spda_torch._labels.psf import Roles, line_up_psf
+
+
+def _name(args: argparse.Namespace) -> str | None:
+    """The library's name for the kind of PSF that was given."""
+    return next((name for name in inputs.PSFS if getattr(args, name)), None)
 
 
 def check_file(args: argparse.Namespace) -> None:
     """Raise what would fail for every input."""
+    if (name := _name(args)) is None:
+        return
     from spda_torch._tiling.psf import Psf
 
-    kernels = inputs.read_side_file("psf", args).planes()
-    with messages.about(f"--psf {args.psf}"), warnings.catch_warnings():
+    if args.volume_psf and args.joint_axis is None:
+        raise ValueError("--volume-psf blurs along the slices: name their axis with --joint-axis")
+    kernels = inputs.read_side_file(name, args).planes()
+    kernels = kernels.reshape(*(length for length in kernels.shape[:-2] if length > 1), *kernels.shape[-2:])
+    with messages.about(inputs.side_file_flag(name, args)), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The library repeats them for each input.
-        if args.joint_axis is None and math.prod(kernels.shape[:-2]) > 1:
-            raise ValueError(f"has shape {kernels.shape}: it must be one plane, unless --joint-axis is given")
-        Psf.of(_squeezed(kernels), args.joint_axis is not None)
+        Psf.of(None if args.volume_psf else kernels, True, kernels if args.volume_psf else None, channel=0)
 
 
-def read_kernels(image: Image, args: argparse.Namespace) -> np.ndarray:
-    """The PSF for `image`, as the library takes it."""
-    psf = inputs.read_side_file("psf", args)
+def arguments(image: Image, args: argparse.Namespace) -> dict[str, np.ndarray]:
+    """The PSF for `image`, if there is one, as the library's argument."""
+    if (name := _name(args)) is None:
+        return {}
+    psf, flag = inputs.read_side_file(name, args), inputs.side_file_flag(name, args)
+    places, leading = joint.axis_arguments(image, args), joint.leading_axes(image)
+    found = {key: leading[place] for key, place in places.items() if place is not None}
+    roles = Roles(image.image_axes, found.get("joint_axis"), found.get("channel_axis"))
     sides = psf.image_axes[:: -1 if inputs.is_transposed(psf, image) else 1]
-    axes = [axis for axis in (joint.axis_in_file(image, args), *image.image_axes) if axis is not None]
     values = psf.with_planes(psf.planes()).data
-    return _squeezed(line_up_psf(values, psf.grid(), sides, image.grid(), axes, f"--psf {args.psf}"))
+    kernels = line_up_psf(values, psf.grid(), sides, image.grid(), roles, bool(args.volume_psf), flag)
+    if kernels.ndim > 2 and not found:
+        raise ValueError(
+            f"{flag} has shape {kernels.shape}: it must be one plane, unless the input has channels or "
+            "--joint-axis is given; a 3-D PSF goes to --volume-psf"
+        )
+    return {name: kernels}
 
 
-def as_seen(scene: np.ndarray, kernels: np.ndarray) -> np.ndarray:
-    """Blur the middle plane of a result, so that it can be compared with the counts."""
+def as_seen(scenes: np.ndarray, kernels: np.ndarray, volume: bool) -> np.ndarray:
+    """Blur `scenes` [slices, height, width] by the kernel of the middle channel and plane."""
     from spda_torch._tiling.psf import Psf
 
+    kernel = kernels[tuple(length // 2 for length in kernels.shape[: -3 if volume else -2])]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # The library has given the same ones.
-        psf = Psf.of(kernels[len(kernels) // 2] if kernels.ndim > 2 else kernels, joint=False)
-    return scene if psf is None else np.maximum(psf.blur(scene[None])[0], 0)
-
-
-def _squeezed(kernels: np.ndarray) -> np.ndarray:
-    """Drop leading axes of length 1, of which OME files have several."""
-    return kernels.reshape(*(length for length in kernels.shape[:-2] if length != 1), *kernels.shape[-2:])
+        psf = Psf.of(None, True, kernel) if volume else Psf.of(kernel, False)
+    return scenes if psf is None else np.maximum(psf.blur(scenes), 0)

@@ -19,8 +19,8 @@ _ALWAYS = ("preset", "gain", "offset", "seed", "channel_axis", "select", "mask_s
 _FILES = ("mask", "exposure", "dictionary")
 # Left out unless given, as MRC has room for only 800 characters.
 _IF_GIVEN = (
-    *("gain_select", "offset_select", "image_axes", "decimal", "joint_axis", "psf", "psf_select"),
-    *("bin", "columns", "region", "energy", "energy_bins"),
+    *("gain_select", "offset_select", "image_axes", "decimal", "joint_axis"),
+    *("psf", "volume_psf", "psf_select", "bin", "columns", "region", "energy", "energy_bins"),
 )
 
 

@@ -1,6 +1,7 @@
 """Lining up a PSF with the counts: its axes, their directions and the size of its pixels."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,42 +12,60 @@ from .grids import Grid, likeness, take_along
 _SAME_DIRECTION = 0.05  # radians
 
 
+class Roles(NamedTuple):
+    """What the axes of the counts are."""
+
+    image: Sequence[int]
+    joint: int | None
+    channel: int | None
+
+
 def line_up_psf(
-    kernels: np.ndarray, own: Grid, sides: Sequence[int], counts: Grid, axes: Sequence[int], name: str
+    kernels: np.ndarray, own: Grid, sides: Sequence[int], counts: Grid, roles: Roles, volume: bool, name: str
 ) -> np.ndarray:
-    """Return `kernels` as [..., rows, columns], running as the counts do, once their pixels are checked.
+    """Return `kernels` as [channels, planes, rows, columns], or fewer, running as the counts do.
 
-    `axes` holds the counts' joint axis, if any, and then the two of their image. `sides` holds the kernels'
-    axes along those two, unless the labels have them the other way round.
+    `sides` holds their axes along the counts' image, unless the labels have those the other way round.
+    The planes of a `volume` are its slices, of which only the spacing is checked.
     """
-    *joint, rows, columns = axes
 
-    def match(axis: int, place: int) -> int:
-        return sum(likeness(own.labels[axis], counts.labels[place]))
+    def match(axis: int, place: int | None) -> int:
+        return 0 if place is None else sum(likeness(own.labels[axis], counts.labels[place]))
 
-    sides = max(sides, sides[::-1], key=lambda pair: match(pair[0], rows) + match(pair[1], columns))
-    others = [axis for axis in range(kernels.ndim) if axis not in sides]
-    signs = _on_sky(own, sides, counts, (rows, columns), name)
-    if joint and others:
-        others.sort(key=lambda axis: match(axis, joint[0]))
-        if match(others[-1], joint[0]) and own.shape[others[-1]] > 1:
-            kernels = take_along(kernels, others[-1], own, counts, joint[0], None, False, name)
-    its, ours = [own.labels[axis] for axis in sides], [counts.labels[rows], counts.labels[columns]]
-    if any(map(Label.has_other_step, its, ours)):
-        warn(  # only a doubt, as many programs write a pixel size that nobody set
-            f"{name} gives another pixel size, {_size(its)} against the image's {_size(ours)}, but is used "
-            "pixel for pixel: if both sizes are right, resample it"
-        )
-    for axis, first, second in zip(sides, its, ours, strict=True):
-        if signs.get(axis, (first.step or 0.0) * (second.step or 0.0) * (first.placed and second.placed)) < 0:
+    sides = max(sides, sides[::-1], key=lambda pair: sum(map(match, pair, roles.image)))
+    others = [axis for axis, length in enumerate(own.shape) if axis not in sides and length > 1]
+    others.sort(key=lambda axis: match(axis, roles.joint) - match(axis, roles.channel))
+    for axis in others:
+        for place in (roles.channel, None if volume else roles.joint):
+            if place is not None and match(axis, place):
+                kernels = take_along(kernels, axis, own, counts, place, None, False, name)
+    only_channels = len(others) == 1 and match(others[0], roles.channel) > match(others[0], roles.joint)
+    pairs = dict(zip(sides, roles.image, strict=True))
+    _check_steps("pixel size", dict(reversed(pairs.items())), own, counts, name)
+    if volume and others and roles.joint is not None and not only_channels:
+        pairs[others[-1]] = roles.joint
+        _check_steps("slice spacing", {others[-1]: roles.joint}, own, counts, name)
+    signs = _on_sky(own, sides, counts, roles.image, name)
+    for axis, place in pairs.items():
+        its, ours = own.labels[axis], counts.labels[place]
+        if signs.get(axis, (its.step or 0.0) * (ours.step or 0.0) * (its.placed and ours.placed)) < 0:
             # The centre of an even side is at half its length, and must stay there.
             padding = [(0, int(other == axis and side % 2 == 0)) for other, side in enumerate(kernels.shape)]
             kernels = np.flip(np.pad(kernels, padding), axis)
-    return kernels.transpose(*others, *sides)
+    kernels = np.moveaxis(kernels, [*others, *sides], range(-len(others) - 2, 0))
+    kernels = kernels.reshape(kernels.shape[-len(others) - 2 :])
+    return kernels[:, None] if only_channels and roles.joint is not None else kernels
 
 
-def _size(labels: Sequence[Label]) -> str:
-    return " x ".join(f"{abs(label.step or 0):.4g}" for label in labels[::-1]) + f" {labels[0].unit}".rstrip()
+def _check_steps(what: str, pairs: dict[int, int], own: Grid, counts: Grid, name: str) -> None:
+    """Only a warning, as many programs write a size that nobody set."""
+    its, ours = [own.labels[axis] for axis in pairs], [counts.labels[place] for place in pairs.values()]
+    if any(map(Label.has_other_step, its, ours)):
+        sizes = [" x ".join(f"{abs(label.step or 0):.4g}" for label in labels) for labels in (its, ours)]
+        warn(
+            f"{name} gives another {what}, {sizes[0]} {its[0].unit} against the image's {sizes[1]} "
+            f"{ours[0].unit}, but is used as it is: if both are right, resample it"
+        )
 
 
 def _on_sky(

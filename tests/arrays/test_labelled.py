@@ -440,3 +440,17 @@ def test_only_channels_are_passed_as_channels_unless_the_image_is_narrow(xr, cal
         xr.DataArray(np.ones((2, 2, 8, width)), dims=(*dims.split(), "y", "x")), gain=np.ones((2, 8, width))
     )
     assert (calls[0].get("channel_axis"), calls[0]["gain"].shape) == (channel, (1, 2, 8, width))
+
+
+def test_a_masked_quantity_is_a_map_with_holes(counts, hole, cheap):
+    result = denoise_labelled(NDData(counts), cheap, exposure=Masked(np.ones(hole.shape) * u.s, hole))
+    assert_allclose(result.data, denoise(counts, cheap, mask=hole), rtol=1e-5)
+
+
+@every_container
+def test_a_volumes_psf_keeps_its_own_depth_and_its_slices_are_checked(make, calls):
+    data = make(np.ones((9, 6, 7)), [("z", 4, 2, "mm"), *plane()])
+    denoise_labelled(data, joint_axis="z", volume_psf=make(KERNELS[::-1], [("z", 4, -2, "mm"), *plane()]))
+    assert_array_equal(calls[0]["volume_psf"], KERNELS)
+    with pytest.warns(DataWarning, match="another slice spacing"):
+        denoise_labelled(data, joint_axis="z", volume_psf=make(KERNELS, [("z", 0, 1, "mm"), *plane()]))

@@ -89,7 +89,6 @@ def test_a_psf_is_selected_recorded_and_never_overwritten(spda, calls, counts):
         (0 * KERNEL, "empty"),
         (-KERNEL, "negative"),
         (np.nan * KERNEL, "not finite"),
-        ([KERNEL] * 2, "--joint"),
     ],
 )
 def test_a_bad_psf_is_reported_once_before_any_work(spda, calls, counts, psf, message):
@@ -184,3 +183,23 @@ def test_the_command_holds_no_dictionary_for_each_plane_and_the_library_still_do
     assert results[0].scales == detailed.scales
     assert not any(fit.runs for fit in results[0].fits)
     assert any(fit.runs for fit in detailed.fits)
+
+
+def test_the_preview_blurs_a_volume_along_its_slices():
+    scene, kernel = np.ones((5, 16, 16)), np.stack([KERNEL, 2 * KERNEL, 3 * KERNEL])
+    scene[1, 8, 8] = 5000
+    counts = np.random.default_rng(0).poisson(convolve(scene, kernel / kernel.sum()))
+    maps = {"mask": None, "exposure": None, "gain": 1.0, "offset": 0.0}
+    *_, misfit = preview.panels(Image(counts), counts, scene, maps, kernel, slices=0).values()
+    assert misfit.min() > 0.7
+
+
+def test_the_command_deblurs_a_volume_as_the_library_does(spda, cube):
+    kernel = np.stack([KERNEL, 4 * KERNEL, KERNEL])
+    np.save("a.npy", cube[:, 0])
+    np.save("psf.npy", kernel)
+    flags = ("--preset", "fast", "--joint-axis", "0", "--volume-psf", "psf.npy")
+    assert spda("denoise", "a.npy", "-o", "b.npz", *flags).status == 0
+    expected = spda_torch.denoise(cube[:, 0], "fast", joint_axis=0, volume_psf=kernel)
+    np.testing.assert_allclose(np.load("b.npz")["denoised"], expected, rtol=1e-5)
+    assert json.loads(str(np.load("b.npz")["spda"]))["volume_psf"] == "psf.npy"

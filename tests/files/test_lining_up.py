@@ -133,3 +133,25 @@ def test_a_stack_of_maps_is_matched_by_its_axis_and_its_channels_names(spda, cal
         np.testing.assert_array_equal(calls[-1].exposure, np.broadcast_to(expected, (3, 3, 6, 6)))
     formats.write(Path("b.h5"), Image(planes, "EYX"), {})
     assert "runs along time" in spda("denoise", "b.h5", "--exposure", f"TYX.{suffix}").err[0]
+
+
+@pytest.mark.parametrize(("spacing", "is_named"), [(0.5, False), (0.2, True)])
+def test_a_volumes_psf_has_its_channels_first_and_its_spacing_checked(spda, calls, spacing, is_named):
+    kernels = np.stack([[KERNEL, 3 * KERNEL, KERNEL], [KERNEL.T, 2 * KERNEL.T, KERNEL.T]])
+    formats.write(Path("a.h5"), Image(np.ones((7, 2, 8, 8)), "ZCYX", {"Z": 0.5}, channels=("a", "b")), {})
+    psf = Image(kernels[::-1].swapaxes(0, 1), "ZCYX", {"Z": spacing}, channels=("b", "a"))
+    formats.write(Path("psf.ome.tif"), psf, {})
+    assert "--joint-axis" in spda("denoise", "a.h5", "--volume-psf", "psf.ome.tif").err[0]
+    done = spda("denoise", "a.h5", "--volume-psf", "psf.ome.tif", "--joint-axis", "z", "--preview")
+    assert (done.status, "another slice spacing" in said(done)) == (0, is_named)
+    np.testing.assert_array_equal(calls[0].volume_psf, kernels)
+
+
+def test_a_psf_for_each_channel_is_not_taken_for_one_for_each_frame(spda, calls):
+    formats.write(Path("a.h5"), Image(np.ones((2, 2, 8, 8)), "TCYX"), {})
+    formats.write(Path("psf.h5"), Image(np.stack([KERNEL, KERNEL.T]), "CYX"), {})
+    for flags, shape in (([], (2, 3, 3)), (["--joint-axis", "time", "--overwrite"], (2, 1, 3, 3))):
+        assert spda("denoise", "a.h5", "--psf", "psf.h5", "--preview", *flags).status == 0
+        assert calls[-1].psf.shape == shape
+    np.save("plain.npy", np.ones((2, 8, 8)))
+    assert "must be one plane" in spda("denoise", "plain.npy", "--psf", "psf.h5").err[0]

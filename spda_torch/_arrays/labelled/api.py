@@ -9,7 +9,7 @@ import numpy as np
 from ..._detector.conversion import as_array, is_dask, is_instance, nan_where_masked
 from ..._labels.axes import channel_place, image_places, warn_of_sides
 from ..._labels.grids import Grid, line_up
-from ..._labels.psf import line_up_psf
+from ..._labels.psf import Roles, line_up_psf
 from ..._tiling.device import Device
 from ..._tiling.solvers import Preset
 from ..api import denoise
@@ -28,6 +28,7 @@ def denoise_labelled(
     channel_axis: int | str | None = None,
     joint_axis: int | str | None = None,
     psf: Any = None,
+    volume_psf: Any = None,
     mask: Any = None,
     exposure: Any = None,
     gain: Any = None,
@@ -48,7 +49,7 @@ def denoise_labelled(
     channel_axis, joint_axis : int or str, optional
         As for `denoise`, or by name: a dimension, a WCS axis such as ``"FREQ"``, or a HyperSpy axis.
         Numbers count the axes of the bare array, ``data.data``.
-    psf, mask, exposure, gain, offset
+    psf, volume_psf, mask, exposure, gain, offset
         As for `denoise`, or labelled as `data` is. Axes are then matched by their labels, and a map is
         cropped or shifted where its coordinates differ from the data's by whole pixels.
     preset, dictionary, device, seed, progress
@@ -85,9 +86,9 @@ def denoise_labelled(
     if is_marked and others and (channel := channel_place(kinds, others, counts.shape[image[1]])) is not None:
         axes.setdefault("channel_axis", channel)
     options: dict[str, Any] = {key: order.index(axis) for key, axis in axes.items()}
-    joint = [axes["joint_axis"]] if "joint_axis" in axes else []
-    if psf is not None:
-        options["psf"] = _bare_psf(psf, "psf", grid, [*joint, *image])
+    roles = Roles(image, axes.get("joint_axis"), axes.get("channel_axis"))
+    psfs = {name: value for name, value in (("psf", psf), ("volume_psf", volume_psf)) if value is not None}
+    options |= {name: _bare_psf(value, name, grid, roles) for name, value in psfs.items()}
     estimate = denoise(
         counts.transpose(order),
         preset,
@@ -99,7 +100,7 @@ def denoise_labelled(
         progress=progress,
     )
     estimate = estimate.transpose(np.argsort(order).tolist())
-    return container.relabel(estimate, exposure, deblurred=psf is not None)
+    return container.relabel(estimate, exposure, deblurred=bool(psfs))
 
 
 def _container(data: object) -> Container | None:
@@ -145,18 +146,17 @@ def _bare_map(value: Any, name: str, container: Container, image: list[int]) -> 
     return line_up(values, own, grid, image, guess, name)
 
 
-def _bare_psf(psf: Any, name: str, grid: Grid, axes: list[int]) -> Any:
-    """`axes` holds the data's joint axis, if any, and then those of its image."""
+def _bare_psf(psf: Any, name: str, grid: Grid, roles: Roles) -> Any:
     if (side := _container(psf)) is None:
         return psf
     own, kernels = side.grid(), nan_where_masked(as_array(side.values(), name))
-    if min(kernels.ndim, len(axes)) < 2:
+    if min(kernels.ndim, len(roles.image)) < 2:
         return kernels  # for `denoise` to refuse
     names = [label.name or None for label in own.labels]
-    sides = [names.index(wanted) for axis in axes[-2:] if (wanted := grid.labels[axis].name) in names]
+    sides = [names.index(wanted) for axis in roles.image if (wanted := grid.labels[axis].name) in names]
     if len(set(sides)) < 2:
         sides = [0, 1] if kernels.ndim == 2 else _image_axes(side, set())[0]
-    return line_up_psf(kernels, own, sides, grid, axes, name)
+    return line_up_psf(kernels, own, sides, grid, roles, name == "volume_psf", name)
 
 
 def _axis_numbers(grid: Grid, **given: int | str | None) -> dict[str, int]:

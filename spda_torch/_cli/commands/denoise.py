@@ -39,8 +39,7 @@ def _check_flags(args: argparse.Namespace) -> None:
     for name in inputs.side_files(args):
         if name in inputs.MAPS:
             inputs.read_side_file(name, args, lazy=True)
-    if args.psf:
-        psf.check_file(args)
+    psf.check_file(args)
     if args.dictionary:
         spda_torch.load_dictionary(args.dictionary)
     if args.device and not args.scheduler:  # A cluster's devices are not this machine's.
