@@ -13,9 +13,13 @@ _CODING_COPIES = 5  # of a dictionary, while it is chosen and normalised
 _LEARNING_COPIES = 16  # of the atoms that are learnt, most of them in the conjugate gradients
 _DESCRIPTOR_VALUES = 4 * 49  # for each patch: a few copies of its descriptor while patches are grouped
 _PLANES = 16  # counts, exposure, estimates and weights, some in double precision
+_SOURCES = 300  # for each pixel of a field with a source in every 50, and twice that under a PSF
+_NETWORK = 150  # for each pixel, in its layers or in the sharpening that follows
 
 
-def image_bytes(settings: Settings | AutoSettings, given_atoms: int, shape: tuple[int, int]) -> int:
+def image_bytes(
+    settings: Settings | AutoSettings, given_atoms: int, shape: tuple[int, int], psf: bool = False
+) -> int:
     """Return the bytes for one image of `shape`, when the user's dictionary has `given_atoms`."""
     if isinstance(settings, Settings):
         values = _scale_values(settings, given_atoms or _built_in_atoms(settings), shape)
@@ -28,8 +32,13 @@ def image_bytes(settings: Settings | AutoSettings, given_atoms: int, shape: tupl
     # A Wiener step unfolds three images and folds one.
     filters = [settings.folds * pixels * 4 * step.patch_size for chain in settings.filters for step in chain]
     candidates = settings.folds * pixels * (4 * len(settings.labels) + _PLANES)
-    own = _BYTES * (candidates + max(runs + filters, default=0))  # the stages run one after another
-    return max(own, image_bytes(settings.faint, given_atoms, shape)) if settings.faint else own
+    others = [
+        pixels * values
+        for values, used in ((_SOURCES * (1 + psf), settings.sources), (_NETWORK, settings.network))
+        if used
+    ]
+    own = _BYTES * (candidates + max(runs + filters + others, default=0))  # the stages run one after another
+    return max(own, image_bytes(settings.faint, given_atoms, shape, psf)) if settings.faint else own
 
 
 def _built_in_atoms(settings: Settings) -> int:

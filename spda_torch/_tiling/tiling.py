@@ -79,7 +79,7 @@ class Tiling(NamedTuple):
             return _PLAIN_BYTES * math.prod(shape)
         if self.cube is not None:
             return _VOXEL_BYTES * math.prod(shape)
-        return image_bytes(self.settings, self.given_atoms, (shape[0], shape[1]))
+        return image_bytes(self.settings, self.given_atoms, (shape[0], shape[1]), self.margin > 0)
 
     def most_tiles(self, shape: Sequence[int], on_gpu: bool) -> int:
         """Return how many tiles of `shape` to read at once. The device's memory may split them further."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from spda_torch import PRESETS, denoise
@@ -153,3 +154,14 @@ def test_two_gpus_work_together_once_linear_algebra_was_loaded_by_one_thread(gpu
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda index: within_memory(together.wait, torch.device("cuda", index)), range(2)))
     assert events == ["loading", "loaded"] * 2
+
+
+@pytest.mark.parametrize(("preset", "blurred"), [("fast", False), ("fast", True), ("instant", True)])
+def test_the_footprint_bounds_a_crowded_star_field(random, preset, blurred):
+    scene, line = np.full((56, 56), 0.2), np.exp(-(np.arange(-5, 6) ** 2) / 2.88)
+    scene[3::7, 3::7] = 1000
+    settings = replace(PRESETS[preset], scales=(), filters=())
+    counts = random.poisson(gaussian_filter(scene, 1.2), (2, 56, 56))
+    with chunk_elements(2**16), PeakBytes() as measured:
+        denoise(counts, settings, psf=np.outer(line, line) if blurred else None, device="cpu")
+    assert 1 <= 2 * image_bytes(settings, 0, scene.shape, blurred) / measured.peak < 4

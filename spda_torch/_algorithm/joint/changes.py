@@ -1,21 +1,29 @@
 """Keeping what changes along the axis, which is often the very thing being measured."""
 
+
 import torch
 from torch import Tensor
 
 from ..._numerics.cubes import blur_cube, voxels_within
 from ..._numerics.resampling import blur, deviations, local_maximum, ramp
 from ..selection.weights import memberships
+from ..wiener_step import FLOOR
 from .cube import Cube
 
 _CLASS_WIDTHS, _CLASS_PRIOR = (2.0, 1.0), 30.0  # the blur that classes voxels; photons that lean to no change
 _MISFIT_WIDTHS = ((6.0, 0.0), (4.0, 3.0), (2.5, 0.0), (1.2, 0.0))  # across the planes, and along the axis
 _MISFIT_VARIANCES = (14.0, 32.0)  # squared significance, for none and for all of a misfit to be made up
+_JUMP_WIDTH = 7.0  # pixels over which a jump is measured
+_JUMP_DEVIATIONS = (3.5, 4.5)  # by which the counts must show it
+_JUMP_SIZE = (1.0, 4.0)  # its squared size in the estimate, in variances of one plane's counts
+_JUMP_PLANES = (1, 0, 2, 1, 0)  # fitted in turn, counted from the last before the jump
+_LEAST_RATE = 0.01  # of a plane's mean
+_OVER_USUAL = 3.0  # times the median at that place: in what always moves, the fit would only follow noise
 
 
 def restore_changes(cube: Cube, rate: Tensor) -> Tensor:
     """Correct `rate` wherever a plane, or a few, plainly show something else."""
-    rate = _restore_differences(cube, rate)
+    rate = _restore_jumps(cube, _restore_differences(cube, rate))
     for across, along in _MISFIT_WIDTHS:
         counted = blur_cube(cube.counts, across, along).clamp_min(0)
         expected = blur_cube(cube.expected(rate), across, along).clamp_min(0)
@@ -38,3 +46,30 @@ def _restore_differences(cube: Cube, rate: Tensor) -> Tensor:
     classes = memberships((4 * relative[None]).square())[0].flatten(1)  # by factors of two, from 1/16 to 4
     sums = classes @ torch.stack([cube.counts, cube.expected(rate)], -1).view(-1, 2) + _CLASS_PRIOR
     return rate * ((sums[:, 0] / sums[:, 1]).clamp_min(0) @ classes).view_as(rate)
+
+
+def _restore_jumps(cube: Cube, rate: Tensor) -> Tensor:
+    """Undo the spreading of a sudden change over the planes on both sides of it.
+
+    What each plane lacks of it is too small to show alone. But the estimate gives its place and outline,
+    which leaves one number for each plane to be fitted to the counts.
+    """
+    jumps, weights, count = rate.diff(dim=0), cube.weights.expand_as(rate), len(rate) - 1
+    outline = jumps / ((rate[1:] + rate[:-1]) / 2 + _LEAST_RATE)
+    common = torch.minimum(weights[1:], weights[:-1]) * outline
+    size, counted = (
+        voxels_within(jumps, _JUMP_WIDTH, 0) / 2 * blur(common * each, _JUMP_WIDTH)
+        for each in (jumps, (cube.counts / weights).where(weights > 0, rate).diff(dim=0))
+    )
+    sudden = ramp(size - _OVER_USUAL * size.sort(0).values[(count - 1) // 2], _JUMP_SIZE)
+    sudden *= ramp(counted / (2 * size + 1e-20).sqrt(), _JUMP_DEVIATIONS)
+    rate = rate.clone()
+    for offset in _JUMP_PLANES if sudden.any() else ():
+        planes = slice(max(0, offset), min(count + 1, count + offset))
+        own = slice(planes.start - offset, planes.stop - offset)
+        if planes.start < planes.stop:
+            power = blur(weights[planes] * jumps[own] * outline[own], _JUMP_WIDTH)
+            lacking = blur((cube.counts[planes] - weights[planes] * rate[planes]) * outline[own], _JUMP_WIDTH)
+            change = sudden[own] * (lacking / (power + 1e-20)).clamp(-1, 1) * jumps[own]
+            rate[planes] = torch.maximum(rate[planes] + change, FLOOR * rate[planes])
+    return rate

@@ -50,6 +50,10 @@ CASES = {
     "paper": lambda d: with_tensors(replace(PRESETS["paper"], rounds=2, iterations=1, passes=1), d),
     "glare and a spike": lambda d: with_tensors("fast", d, GLARING),
     "a PSF and a star": lambda d: with_tensors("auto", d, COUNTS + STAR, psf=PSF, **GAPS),
+    "instant, with a PSF": lambda d: with_tensors("instant", d, psf=KERNELS[0], **GAPS),
+    "a volume's PSF, and holes in one slice": lambda d: denoise(
+        on(d, CUBE), "instant", joint_axis=0, volume_psf=on(d, KERNELS), mask=CUBE > 5
+    ),
     "paper-binned": lambda d: with_tensors("paper-binned", d, **GAPS),
     "maps of gain and offset": lambda d: with_tensors(SMALL, d, FRAME, **MAPS),
     "joint axis, fitted, with a PSF for each plane": fitted_on_a_cube,
