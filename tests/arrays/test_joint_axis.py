@@ -106,7 +106,7 @@ def test_planes_share_one_unit_of_exposure_and_an_unexposed_one_is_filled(cubes)
     scene = np.round(movie(1, 12, 14)[0] * 5)
     exposure = np.array([100, 300, 0, 200, 700])[:, None, None]
     with pytest.warns(DataWarning, match="multiples of"):  # the scene has no noise
-        result = denoise_detailed(scene * exposure / 100, joint_axis=0, exposure=exposure)
+        result = denoise_detailed(scene * exposure / 100, joint_axis=0, exposure=exposure, gain=1, offset=0)
     assert_allclose(cubes[0][1][:, 0, 0], exposure.ravel() / 300, rtol=1e-6)
     assert_allclose(result.estimate, np.tile(uniform_filter(scene, 3) / 100, (5, 1, 1)), rtol=1e-5)
     assert [region[0] for region in result.regions] == [0, 1, 3, 4]
@@ -123,11 +123,12 @@ def test_planes_share_one_pedestal_which_is_taken_off_again(cubes, random):
     assert_allclose(((estimate - offset) / gain).mean((1, 2)), photons.mean((1, 2)), rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the data has far less variance")  # the scene has no noise
 def test_a_gap_longer_than_a_block_is_filled_and_an_unobserved_cube_is_reported(cubes):
     counts = np.stack([np.tile(np.round(10 * movie(1, 12, 14)), (40, 1, 1))] * 2)
     counts[0, 9:31] = counts[1] = np.nan
     with pytest.warns(DataWarning, match="no observed pixel"):
-        estimate = denoise(counts, joint_axis=1)
+        estimate = denoise(counts, joint_axis=1, gain=1, offset=0)
     assert_allclose(estimate[0], np.tile(estimate[0, 0], (40, 1, 1)), rtol=1e-4)
     assert not estimate[1].any()
 
@@ -143,10 +144,11 @@ def test_dask_gives_what_memory_gives(cubes, random, joint, chunks):
     assert_allclose(lazy.compute(scheduler="sync"), denoise(counts, **options), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:the data has far less variance")  # the scene has no noise
 def test_each_block_gets_the_kernels_of_its_own_planes(cubes):
     psf = np.ones((17, 1, 3))
     psf[:, 0, 1] = np.arange(17)
-    denoise(movie(1, 12, 14) + 1000 * np.arange(17)[:, None, None], joint_axis=0, psf=psf)
+    denoise(movie(1, 12, 14) + 1000 * np.arange(17)[:, None, None], joint_axis=0, psf=psf, gain=1, offset=0)
     assert len(cubes) == 3
     for photons, _, options, _ in cubes:
         assert_allclose(options.psf[:, 0, 1] / options.psf[:, 0, 0], photons[:, 0, 0] // 1000, rtol=1e-5)

@@ -1,6 +1,5 @@
 """Keeping what changes along the axis, which is often the very thing being measured."""
 
-
 import torch
 from torch import Tensor
 
