@@ -14,7 +14,6 @@ from spda_torch import _files as formats
 from spda_torch._cli import samples
 from spda_torch._cli.in_order import compute_in_order
 from spda_torch._files import Image
-from spda_torch._files.errors import damaged
 from spda_torch._files.standard import ome_zarr
 
 
@@ -30,12 +29,7 @@ def check_values(counts: Any, maps: dict[str, Any], joint: bool, warned: bool) -
         observed &= ~da.asarray(maps["mask"])
     if maps["exposure"] is not None:
         observed &= da.asarray(maps["exposure"]) > 0
-    try:
-        negative, infinite = dask.compute(
-            (observed & (counts < 0)).any(), (observed & da.isinf(counts)).any()
-        )
-    except (ValueError, RuntimeError, EOFError) as error:  # What the codecs raise.
-        raise damaged(f"a chunk cannot be decoded: {error}") from error
+    negative, infinite = dask.compute((observed & (counts < 0)).any(), (observed & da.isinf(counts)).any())
     if infinite:
         raise ValueError("holds infinite values: set them to NaN or mask them, to be filled in")
     if negative and not np.any(maps["offset"]):

@@ -14,7 +14,7 @@ from ..._detector.warning import warn
 from ..._extras import require
 from ..._labels.axes import Label, with_unnamed_as
 from ..._labels.missing import marked_missing, sentinel, unapplied_scaling
-from ..errors import FormatError, check_header, unsupported
+from ..errors import FormatError, check_header, damaged, unsupported
 from ..image import Image
 from ..reader import NUMERIC, Candidate, Options, Rank
 from ..record import RECORD_KEY, Record
@@ -76,6 +76,13 @@ def _search(node: Any, path: str, group: Any = ()) -> Iterator[Candidate]:
         yield Candidate(names, node[finest].shape, load, Rank.MINOR if index else Rank.NORMAL, lazy=True)
 
 
+def _decoded(array: Any, key: Any, *_: Any, **__: Any) -> np.ndarray:
+    try:
+        return np.asarray(array[key])
+    except (ValueError, RuntimeError, EOFError) as error:  # What the codecs raise.
+        raise damaged(f"a chunk cannot be decoded: {error}") from error
+
+
 def _lazily(array: Any) -> Any:
     """`array` in Dask, NaN where missing. Small chunks are joined, last axis first, up to `_TASK_BYTES`."""
     check_header(array.chunks)
@@ -86,7 +93,7 @@ def _lazily(array: Any) -> Any:
         fitting = _TASK_BYTES // (math.prod(chunks) * array.dtype.itemsize)
         most = math.ceil(_CHUNK_SIDE / chunks[axis]) if axis >= array.ndim - 2 else fitting
         chunks[axis] = min(array.shape[axis], chunks[axis] * max(1, min(fitting, most)))
-    values, attributes = da.from_zarr(array, chunks=tuple(chunks)), dict(array.attrs)
+    values, attributes = da.from_array(array, tuple(chunks), name=False, getitem=_decoded), dict(array.attrs)
     if isinstance(fill := attributes.get("_FillValue"), str) and fill.endswith("="):  # xarray's floats.
         attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")
     if "_ARRAY_DIMENSIONS" in attributes and array.fill_value:  # Where xarray has it in version 2.
