@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -123,8 +124,8 @@ def test_planes_share_one_pedestal_which_is_taken_off_again(cubes, random):
     assert_allclose(((estimate - offset) / gain).mean((1, 2)), photons.mean((1, 2)), rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:the data has far less variance")  # the scene has no noise
 def test_a_gap_longer_than_a_block_is_filled_and_an_unobserved_cube_is_reported(cubes):
+    warnings.filterwarnings("ignore", "the data has far less variance")  # the scene has no noise
     counts = np.stack([np.tile(np.round(10 * movie(1, 12, 14)), (40, 1, 1))] * 2)
     counts[0, 9:31] = counts[1] = np.nan
     with pytest.warns(DataWarning, match="no observed pixel"):
@@ -144,8 +145,8 @@ def test_dask_gives_what_memory_gives(cubes, random, joint, chunks):
     assert_allclose(lazy.compute(scheduler="sync"), denoise(counts, **options), rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:the data has far less variance")  # the scene has no noise
 def test_each_block_gets_the_kernels_of_its_own_planes(cubes):
+    warnings.filterwarnings("ignore", "the data has far less variance")  # the scene has no noise
     psf = np.ones((17, 1, 3))
     psf[:, 0, 1] = np.arange(17)
     denoise(movie(1, 12, 14) + 1000 * np.arange(17)[:, None, None], joint_axis=0, psf=psf, gain=1, offset=0)

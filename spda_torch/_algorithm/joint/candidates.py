@@ -15,10 +15,9 @@ from ..._numerics.resampling import blur, blur_rows
 from ..._numerics.wiener import Span
 from ..options import Options
 from ..outcome import Run
-from ..presets import PRESETS
 from ..selection.candidates import Candidate, Sample
 from ..selection.weights import memberships
-from ..settings import WienerStep
+from ..settings import AutoSettings, WienerStep
 from ..wiener_step import FLOOR, filter_step, noisy_rate
 from .alone import each_alone
 from .cube import Cube
@@ -58,14 +57,16 @@ class CubeBlur(_OfCube):
 
 @dataclass(frozen=True)
 class Alone(_OfCube):
-    """Each plane denoised as an image, whatever the estimate so far. It costs more than all the rest."""
+    """Each plane denoised as an image, whatever the estimate so far."""
+
+    settings: AutoSettings
 
     @property
     def label(self) -> str:
         return "each plane alone"
 
     def improve(self, cube: Cube, rate: Tensor) -> Tensor:
-        return each_alone(cube.counts, cube.exposure, PRESETS["fast"], None, Options())[0] / cube.levels
+        return each_alone(cube.counts, cube.exposure, self.settings, None, Options())[0] / cube.levels
 
 
 @dataclass(frozen=True)

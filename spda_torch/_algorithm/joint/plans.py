@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
+from ..presets import PRESETS
 from ..selection.candidates import Candidate
 from ..selection.rounds import Round
 from ..settings import AutoSettings, Settings, WienerStep
@@ -21,21 +22,14 @@ class Stage(NamedTuple):
     opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
     least_planes: int = 2  # with fewer, the round is left out
     least_rate: float = 0.0  # or with fewer counts a pixel around a typical photon, where it gains little
-    least_planewise: float = 0.0  # or if earlier rounds gave a lower `planewise_share`
+    least_earlier: float = 0.0  # or if the round before it gave its candidates a lower share
 
     @property
     def round(self) -> Round:
         return Round(self.candidates, self.opening, least_share=0 if self.opening else _LEAST_SHARE)
 
-    def suits(self, planes: int, rate: float, planewise: float) -> bool:
-        return planes >= self.least_planes and rate >= self.least_rate and planewise >= self.least_planewise
-
-    def planewise_share(self, shares: list[float]) -> float:
-        """Add up the `shares` of the blurs that take nothing from other planes."""
-        pairs = zip(self.candidates, shares, strict=False)
-        return sum(
-            share for candidate, share in pairs if isinstance(candidate, CubeBlur) and not candidate.along
-        )
+    def suits(self, planes: int, rate: float, earlier: float) -> bool:
+        return planes >= self.least_planes and rate >= self.least_rate and earlier >= self.least_earlier
 
 
 class Plan(NamedTuple):
@@ -74,7 +68,9 @@ _SMOOTH = Stage(
     opening=True,
 )
 # Where things turn, or move each in its own way, planes are alike and yet have little to lend.
-_ALONE = Stage("alone", (Alone(),), opening=True, least_planewise=0.5)
+_NETWORK = Stage("network", (Alone(replace(PRESETS["instant"], sources=True)),), opening=True)
+# If the network wins most of the weight, the user's own settings are worth their far greater cost.
+_ALONE = Stage("alone", (Alone(PRESETS["fast"]),), opening=True, least_earlier=0.55)
 _WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)
 _WIDE = Stage("wide", _through(_WIDE_STEP))
 _NARROW = Stage("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55, spacing=1.15)))
@@ -97,6 +93,7 @@ _QUICK = Plan(
     (
         _PROFILES._replace(least_planes=5),
         _SMOOTH,
+        _NETWORK,
         _ALONE,
         Stage("wide", _through(replace(_WIDE_STEP, spacing=1.4)), least_planes=6),
         Stage("narrow", _through(_step(patch_size=4, group_size=20, reach=6, strength=0.55, spacing=1.3))),
@@ -108,9 +105,15 @@ _QUICK = Plan(
     sum_twice=False,
 )
 _FILTERS = (_WIDE, _NARROW, _ACROSS, _NARROW, _ACROSS, _BRIGHT, _BRIGHT, _FINE)
-_THOROUGH = Plan((_PROFILES, _SMOOTH, _ALONE, *_FILTERS, _SOFTEN, _BORDERS), sum_twice=True)
+_THOROUGH = Plan((_PROFILES, _SMOOTH, _NETWORK, _ALONE, *_FILTERS, _SOFTEN, _BORDERS), sum_twice=True)
 
 
 def plan_for(settings: Settings | AutoSettings) -> Plan:
     """Return the rounds that `settings` ask for."""
-    return _THOROUGH if isinstance(settings, AutoSettings) and settings.thorough else _QUICK
+    if isinstance(settings, Settings):
+        return _QUICK
+    plan = _THOROUGH if settings.thorough else _QUICK
+    if not (settings.scales or settings.filters):  # these would add nothing to the network
+        return plan._replace(stages=tuple(stage for stage in plan.stages if stage is not _ALONE))
+    own = _ALONE._replace(candidates=(Alone(settings),))
+    return plan._replace(stages=tuple(own if stage is _ALONE else stage for stage in plan.stages))

@@ -50,18 +50,16 @@ def run_trial(
     for_sum = PRESETS["fast"] if plan.sum_twice else settings
     start = rate = _sum_of_planes(training, for_sum, atoms, options.seed)
     options.advance(_SUM_SHARE)
-    weights, planewise, typical = dict(recipe or {}), 0.0, float(rates[0])
+    weights, earlier, typical = dict(recipe or {}), 0.0, float(rates[0])
     for stage in stages:
         with options.part((1 - _SUM_SHARE) / len(stages)).completed() as part:
             if recipe and stage.name in recipe:
                 in_full = stage.round._replace(least_share=0)
                 rate = run_round(in_full, training, rate, recipe[stage.name], split.bands, part)[0].estimates
-            elif not recipe and stage.suits(len(held_out), typical, planewise):
+            elif not recipe and stage.suits(len(held_out), typical, earlier):
                 rate, chosen = try_round(stage.round, split, rate, part)[:2]
                 weights[stage.name] = chosen[0]
-                if stage.opening:
-                    shares = photon_shares(chosen, split.bands, training.stack, shared=True)
-                    planewise += stage.planewise_share(shares[0].tolist())
+                earlier = 1 - float(photon_shares(chosen, split.bands, training.stack, shared=True)[0, -1])
     return Trial(start, rate[:, 0], weights)
 
 
