@@ -55,6 +55,8 @@ def estimate_calibration(counts: Any, *, channel_axis: int | None = None) -> Cal
             "some pixels lie far below the darkest part of the image, as zero padding and dead pixels do, so "
             "they were left out of the calibration: crop them or set them to NaN to confirm it"
         )
+    if finding.mixed:
+        warn("the noise differs from part to part: calibrate each channel, or each detector's images, apart")
     if finding.calibration and not finding.plain:
         warn(
             "these values may be photon counts of a fine texture, which passes for noise, so the gain may be "

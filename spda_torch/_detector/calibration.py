@@ -9,7 +9,7 @@ import numpy as np
 from . import counts
 from .conversion import Plane
 from .defects import below_the_dark, flag_value, in_cells
-from .noise import LOW, Cells, Groups, group, joined, measure
+from .noise import HIGH, Cells, Groups, group, joined, measure
 from .reading import Reading
 from .spectrum import Noise, fit_noise
 from .steps import common_step, unrepeated
@@ -19,9 +19,10 @@ Sample = Sequence[Sequence[Reading]]
 
 _ALIKE = 0.2  # the relative difference within which two levels of noise denoise alike
 _CONTRADICTION = 1.9  # the factor past which one of them is plainly wrong
-_NOTABLE_CORRELATION = 0.15
+_NOTABLE_CORRELATION = 0.12
 _NOISELESS = 1e4  # times the noise: a scene with a wider range was drawn, not measured
 _LEAST_FRESH = 0.05  # the share of lit pixels that noise sets apart from their neighbours
+_CELLS_TO_COMPARE = 16
 _LEAST_GAIN = 0.25  # of the guess, which keeps the photons few enough to show their contrast
 _OUTLIER = 3  # standard errors
 _REWEIGHTINGS = 8
@@ -58,12 +59,14 @@ class Finding(NamedTuple):
     factor: float = 1.0  # the variance of the noise, over what they imply
     correlation: tuple[float, float] = (0.0, 0.0)  # between neighbours in a column, and in a row
     stepped: bool = False  # whether the gain is the step between the values
+    overrules: bool = False  # whether it departs from a gain that was given, and so cannot be used
+    mixed: bool = False  # whether the crops disagree, as those of several detectors would
     left_out: bool = False  # whether there were dead pixels, or padding
     measured: bool = True  # whether there was noise enough to judge by
 
     @property
     def contradicts(self) -> bool:
-        return self.plain and (self.stepped or not 1 / _CONTRADICTION < self.factor < _CONTRADICTION)
+        return self.plain and (self.stepped or _far_from_one(self.factor))
 
     @property
     def correlated(self) -> bool:
@@ -74,108 +77,126 @@ def examine(sample: Sample, unknown: Collection[str] = ("gain", "offset")) -> Fi
     """Compare the noise of `sample` with that of photons, and calibrate those units that are `unknown`."""
     crops = [[_in_photons(reading) for reading in crop] for crop in sample]
     crops = [crop for crop in crops if crop[0].exposure.any()]
-    if not crops or (_has_negative_flags([crop[0] for crop in crops]) and "offset" in unknown):
+    firsts = [crop[0] for crop in crops]
+    if not crops or (_has_negative_flags(firsts) and "offset" in unknown):
         return Finding(measured=False)
     gain, offset = sample[0][0].gain, sample[0][0].offset
-    dead = below_the_dark([crop[0] for crop in crops])
-    live = [
-        [first._replace(exposure=first.exposure * ~out), *rest]
-        for (first, *rest), out in zip(crops, dead, strict=True)
-    ]
-    values, step = _observed(crops), common_step([crop[0] for crop in crops])
-    finding = _judge(live, values, step, unknown, bool(np.all(gain == 1)))
+    values, step, left_out = _observed(crops), common_step(firsts), []
+    for crop, first, dead in zip(crops, firsts, below_the_dark(firsts), strict=True):
+        crop[0] = first._replace(exposure=first.exposure * ~dead)
+        left_out.append(first.values[dead])
+    finding = _judge(crops, values, step, unknown, raw=bool(np.all(gain == 1)))
     if (found := finding.calibration) is None:
         return finding
-    lowest = np.concatenate([crop[0].values[out] for crop, out in zip(crops, dead, strict=True)])
     return finding._replace(
         calibration=Calibration(
             float(found.gain * np.mean(gain)), float(np.mean(found.offset * gain + offset))
         ),
-        left_out=bool((lowest < found.offset - found.gain).any() or (found.offset < 0 and lowest.size)),
+        left_out=bool(np.any(np.concatenate(left_out) != found.offset)),
     )
 
 
 def _judge(crops: Sample, values: Plane, step: float | None, unknown: Collection[str], raw: bool) -> Finding:
-    """Do the work of `examine`, in supposed photons. They are `raw` if no gain has divided them."""
-    cells = _measure([crop[:1] for crop in crops])
-    groups, lowest = group(cells), float(values.min())
-    stepped = raw and step is not None and abs(step - 1) > _ALIKE
-    # Read noise that dips below a known offset is allowed for when each tile is converted.
-    dips = lowest < -counts.ROUNDING and "offset" not in unknown
-    given = Calibration(1.0, -max(groups.high[0] - groups.mean[0], 0) if groups and dips else 0.0)
-    # Where they will do, exact units are better than fitted ones.
-    exact = [given] if (lowest >= 0 or dips) and not (stepped and step and step > 1) else []
-    if step:
-        exact += [Calibration(step, 0.0)] * (lowest >= 0 and abs(remainder(lowest / step, 1)) < 0.01)
-        exact += [Calibration(step, lowest)] * ("offset" in unknown or not unknown)
+    """Do the work of `examine`, in supposed photons, which are `raw` if no gain has divided them.
 
-    def settled(units: Calibration) -> Finding:
-        return Finding() if units == given else Finding(units, True, units.gain, stepped=units.gain != 1)
+    `values` include the dead pixels, which `crops` lack.
+    """
+    cells = joined(parts := _measure([crop[:1] for crop in crops]))
+    groups, lowest = group(cells), float(values.min())
+    negative, stepped = lowest < -counts.ROUNDING, raw and abs((step or 1) - 1) > _ALIKE
+    # Read noise that dips below a known offset is allowed for when each tile is converted.
+    dips = negative and "offset" not in unknown
+    given = Calibration(1.0, -max(groups.high[0] - groups.mean[0], 0) if groups and dips else 0.0)
+    possible = (dips or not negative) and not (stepped and (step or 1) > 1)
+    steps = _whole_steps(step, lowest, free_offset=tuple(unknown) != ("gain",))
+
+    def exactly(units: Calibration) -> Finding:
+        in_steps = units.gain != 1
+        found = Finding(
+            units, True, units.gain, stepped=in_steps, overrules=in_steps and "gain" not in unknown
+        )
+        return Finding() if units == given else found
 
     if groups is None:
-        return settled(exact[-1 if len(exact) < 3 else 1]) if stepped and exact else Finding(measured=False)
-    poisson = [units for units in exact if counts.are_poisson(_in_units(groups, units))]
-    if given in poisson:
+        return exactly(steps[0]) if stepped and steps else Finding(measured=False)
+    if possible and counts.are_poisson(_in_units(groups, given)):
         return Finding()
+    poisson = [units for units in steps if counts.are_poisson(_in_units(groups, units))]
     whole = counts.could_be_counts(values) and not stepped
-    plain = counts.lack_noise(_in_units(groups, given)) or (not whole and len(unknown) == 2)
-    if any(len(crop) > 1 for crop in crops):
-        groups = group(cells := _measure(crops)) or groups
+    plain = stepped or counts.lack_noise(_in_units(groups, given))
+    plain |= (not whole and len(unknown) == 2) or (negative and not dips)
+    witness = cells._replace(mean=cells.mean - given.offset), _in_units(groups, given)
+    if any(len(crop) > 1 for crop in crops) and (changes := group(both := joined(_measure(crops)))):
+        cells, groups = both, changes
+        if counts.are_still(cells, groups):  # or a moving texture would pass for noise
+            witness = cells._replace(mean=cells.mean - given.offset), _in_units(groups, given)
         if whole and not plain and (counts.are_poisson(groups) or counts.lack_noise(groups)):
             return Finding()
-    if _is_drawn(crops, groups):
+    noise, live = fit_noise(groups), _observed(crops)
+    if not poisson and _is_drawn(crops, live, noise):
         return Finding(measured=False)
-    noise, darkest = fit_noise(groups), float(min(cells.mean.min(), _darkest(crops)))
-    line = _fit_line(groups, noise, darkest, float(_observed(crops).min()))
-    # Black beside bright light is no padding, unless the noise plainly vanishes above it.
-    if lowest == 0 < line.offset and line.offset < _ALIKE * groups.mean[0]:
-        line = _with_one_given(line, np.average(groups.mean, weights=groups.cells), 0, True, False)
+
+    darkest = min(cells.mean.min(), _darkest(crops), np.quantile(live, 1e-3) + 3 * np.sqrt(noise.variance[0]))
+    line = _fit_line(groups, noise, darkest, live.min(), black=lowest == 0 < live.min())
     levels = np.array([groups.mean[0], np.average(groups.mean, weights=groups.cells), groups.mean[-1]])
     variances = line.variance(levels)
-    plain = plain or stepped or counts.have_amplified_noise(cells, groups, *line, counts.saturate(values))
-    for units in exact:
+    plain = plain or counts.have_amplified_noise(*witness, variances[1], line.gain, counts.saturate(values))
+    for units in [given] * possible + steps:  # where they will do, exact units are better than fitted ones
         alike = np.all(np.abs(units.variance(levels) / variances - 1) < _ALIKE)
-        if alike or (units in poisson and max(noise.correlation) < _NOTABLE_CORRELATION):
-            return settled(units)._replace(plain=plain, correlation=noise.correlation)
-    if len(unknown) == 1:
-        line = _with_one_given(
-            line, levels[1], darkest, "gain" in unknown, dips and not any(noise.correlation)
-        )
-    factor = variances[1] / max(given.variance(levels[1]), 1e-6 * variances[1])
-    return Finding(line, plain or (lowest < 0 and "offset" in unknown), float(factor), noise.correlation)
+        if alike or (units in poisson and not any(noise.correlation)):
+            return exactly(units)._replace(plain=plain, correlation=noise.correlation)
+    factor = float(variances[1] / max(given.variance(levels[1]), 1e-6 * variances[1]))
+    found = Finding(line, plain, factor, noise.correlation, mixed=_are_mixed(parts, line))
+    if tuple(unknown) == ("gain",):
+        by_level = variances[1] / max(levels[1], np.sqrt(variances[1]) / 4)
+        gain = line.gain if dips and not any(noise.correlation) else by_level
+        return found._replace(calibration=Calibration(gain, 0.0))
+    if tuple(unknown) == ("offset",):
+        if not negative and variances[2] > _CONTRADICTION * variances[0] and _far_from_one(line.gain):
+            return found._replace(factor=line.gain, overrules=True)
+        return found._replace(calibration=Calibration(1.0, min(levels[1] - variances[1], darkest)))
+    return found
 
 
-def _fit_line(groups: Groups, noise: Noise, darkest: float, lowest: float) -> Calibration:
+def _far_from_one(factor: float) -> bool:
+    return not 1 / _CONTRADICTION < factor < _CONTRADICTION
+
+
+def _whole_steps(step: float | None, lowest: float, free_offset: bool) -> list[Calibration]:
+    """Return the units in which each `step` is a photon, counted from zero or from the `lowest` value."""
+    if step is None:
+        return []
+    from_zero = step != 1 and lowest >= 0 and abs(remainder(lowest / step, 1)) < 0.01
+    return [Calibration(step, 0.0)] * from_zero + [Calibration(step, lowest)] * (free_offset and lowest != 0)
+
+
+def _fit_line(groups: Groups, noise: Noise, darkest: float, lowest: float, black: bool) -> Calibration:
     """Fit ``variance = gain * (mean - offset)``, with an offset under the `darkest` part of the scene.
 
     What the range of brightness leaves open is settled by a guess: that the `lowest` value is no light.
+    `black` says that zeros were left out, which are either padding or darkness.
     """
     level, typical = np.average(groups.mean, weights=groups.cells), np.median(noise.variance)
-    guess = typical / max(level - lowest, 1e-3 * np.sqrt(typical))
+    least = 1e-3 * np.sqrt(typical)
+    guess = typical / max(level - lowest, least)
     terms = np.c_[groups.mean - level, np.ones_like(groups.mean)]
     errors = np.hypot(noise.error, 0.02).clip(max=3)
     expected, trust = np.maximum(noise.variance, 0.01 * typical), 1.0
     for _ in range(_REWEIGHTINGS):
         weights = trust / (errors * expected)
-        system = np.r_[terms * weights[:, None], [[1 / guess, 0]]], np.r_[noise.variance * weights, 1]
-        gain, variance = np.linalg.lstsq(*system, rcond=None)[0]
+        system = np.r_[terms * weights[:, None], [[1 / guess, 0]]]
+        gain, variance = np.linalg.lstsq(system, np.r_[noise.variance * weights, 1], rcond=None)[0]
         fitted = terms @ (gain, variance)
         expected = np.maximum(fitted, noise.variance / 3)
         trust = 1 / np.hypot(1, (noise.variance - fitted) / (_OUTLIER * errors * expected))
     if gain < _LEAST_GAIN * guess or variance <= 0:  # the noise is the readout's, which many photons imitate
         gain, variance = _LEAST_GAIN * guess, np.average(noise.variance, weights=weights**2)
-    offset = min(level - variance / gain, darkest, level - 1e-3 * np.sqrt(typical))
+    offset = min(level - variance / gain, darkest, level - least)
+    # Padding is filled in with light, so zeros are taken for that only if the noise plainly ends above them.
+    error = np.linalg.norm(np.linalg.pinv(system)[0])
+    if black and offset > 0 and gain - variance / level < _ALIKE * gain + _OUTLIER * error:
+        offset = 0.0
     return Calibration(float(variance / (level - offset)), float(offset))
-
-
-def _with_one_given(
-    line: Calibration, level: float, darkest: float, for_gain: bool, dips: bool
-) -> Calibration:
-    """Fit only the gain, or only the offset, so that the noise is that of `line` at the typical `level`."""
-    variance = line.variance(level)
-    if not for_gain:
-        return Calibration(1.0, min(level - variance, darkest))
-    return Calibration(line.gain if dips else variance / max(level, np.sqrt(variance) / 4), 0.0)
 
 
 def _in_photons(reading: Reading) -> Reading:
@@ -194,12 +215,13 @@ def _observed(crops: Sample) -> Plane:
     return np.concatenate([crop[0].values[crop[0].exposure > 0] for crop in crops])
 
 
-def _measure(crops: Sample) -> Cells:
+def _measure(crops: Sample) -> list[Cells]:
     parts, ceiling = [], _observed(crops).max(initial=-np.inf)
     for first, *later in crops:
         exposure = first.exposure * (later[0].exposure > 0) if later else first.exposure
-        parts.append(measure(first.values, exposure, later[0].values if later else None, ceiling))
-    return joined(parts)
+        alike = later and np.allclose(later[0].exposure * (exposure > 0), exposure, rtol=1e-3, atol=0)
+        parts.append(measure(first.values, exposure, later[0].values if alike else None, ceiling))
+    return parts
 
 
 def _darkest(crops: Sample) -> float:
@@ -210,11 +232,19 @@ def _darkest(crops: Sample) -> float:
     return float(min(cells.min() for cells in means))
 
 
-def _is_drawn(crops: Sample, groups: Groups) -> bool:
+def _are_mixed(parts: Sequence[Cells], line: Calibration) -> bool:
+    ratios = [
+        np.median(cells.power[:, HIGH].mean(1) / line.variance(cells.mean).clip(1e-300))
+        for cells in parts
+        if len(cells.mean) >= _CELLS_TO_COMPARE
+    ]
+    return bool(ratios and max(ratios) > _CONTRADICTION**2 * min(ratios))
+
+
+def _is_drawn(crops: Sample, values: Plane, noise: Noise) -> bool:
     """Say whether the images have no noise: they are flat between their edges, or perfectly smooth."""
-    values = _observed(crops)
     fresh = np.concatenate([unrepeated(crop[0].values)[crop[0].exposure > 0] for crop in crops])
-    smooth = np.ptp(values) > _NOISELESS * np.sqrt(groups.power[:, ~LOW].mean(1).max())
+    smooth = np.ptp(values) ** 2 > _NOISELESS**2 * min(noise.variance.max(), 1e3 * np.median(noise.variance))
     return bool(smooth or fresh[values > values.min()].mean() < _LEAST_FRESH)
 
 

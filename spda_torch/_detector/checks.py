@@ -18,6 +18,7 @@ _BELOW_OFFSET_ERRORS = 6  # standard errors of the mean
 UNOBSERVED = "an image has no observed pixel: it is returned as zero photons"
 _SCALED = f"the data looks scaled to 0..1, not like photon counts: use the raw counts, or {CALIBRATE}"
 
+_MIXED = "; but the noise differs from part to part: pass channel_axis, or each detector's images apart"
 _DEAD = (
     "some pixels lie too far below the offset to be read noise, as zero padding and dead pixels do, so they "
     "are treated as missing and filled in: mask them to confirm it, or check the offset"
@@ -58,6 +59,7 @@ def calibrated(finding: Finding, tense: str = "were") -> str:
     cause = _multiples(gain) if finding.stepped else "the values are not photon counts"
     return (
         f"{cause}, so they {tense} calibrated: gain {gain:.4g}, offset {offset:.6g}{_shared_noise(finding)}"
+        + _MIXED * finding.mixed
     )
 
 
@@ -80,7 +82,7 @@ def describe(finding: Finding, asked: Units) -> str:
     if finding.calibration and not finding.plain:
         numbers = "gain {:.4g} and offset {:.6g}".format(*finding.calibration)
         return f"that of photon counts of a fine texture, as which it is denoised, or else of {numbers}"
-    if finding.calibration and asked.unknown:
+    if finding.calibration and asked.unknown and not finding.overrules:
         return calibrated(finding, "will be")
     if finding.contradicts:
         return contradicted(finding)

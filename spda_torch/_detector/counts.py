@@ -7,7 +7,7 @@ much is proof only if it behaves as a detector's noise does, and as no scene's t
 import numpy as np
 
 from .conversion import Plane
-from .noise import BAND, HIGH, Cells, Groups
+from .noise import BAND, HIGH, IN_BANDS, Cells, Groups
 
 ROUNDING = 1e-3
 """Photons: what storing calibrated values in float32 may leave."""
@@ -41,10 +41,18 @@ def lack_noise(groups: Groups) -> bool:
     return bool(np.average(dispersion + 4 * error < np.log(_LEAST_DISPERSION), weights=groups.cells) > 0.05)
 
 
-def have_amplified_noise(cells: Cells, groups: Groups, gain: float, offset: float, saturates: bool) -> bool:
-    """Say whether an excess of variance is plainly the noise ``gain * (mean - offset)``, and not texture."""
+def are_still(cells: Cells, groups: Groups) -> bool:
+    """Say whether these are differences between frames in which nothing moved: their spectrum is flat."""
+    bands = groups.cells @ (groups.power @ IN_BANDS / groups.high[:, None]) / groups.cells.sum()
+    return bool(cells.differenced.mean() > 0.5 and np.abs(bands[BAND > 0] - 1).max() < 0.15)
+
+
+def have_amplified_noise(cells: Cells, groups: Groups, variance: float, gain: float, saturates: bool) -> bool:
+    """Say whether an excess of variance is plainly noise, and not texture.
+
+    As noise, it would have this `variance` at the typical level, and grow by `gain`.
+    """
     level, high = (np.average(x, weights=groups.cells) for x in (groups.mean, groups.high))
-    variance = gain * (level - offset)
     contrast, photons = cells.mean.var() / variance, level**2 / variance
     expected = np.interp(cells.mean, groups.mean, np.log(groups.high))
     scatter = 1.48 * np.median(np.abs(np.log(cells.power[:, HIGH].mean(1) + 1e-300) - expected))
@@ -54,19 +62,22 @@ def have_amplified_noise(cells: Cells, groups: Groups, gain: float, offset: floa
     faint = contrast > _MOST_CONTRAST or photons > _MOST_PHOTONS or high < _LEAST_EXCESS * level
     if len(groups.mean) < 3 or faint or scatter < _LEAST_SCATTER or as_noise > _MOST_MISFIT:
         return False
-    if cells.differenced.mean() > 0.5 and scatter < _MOST_SCATTER:  # a texture would have cancelled
-        return True
     # A scene's spectrum goes on falling. So does that of correlated noise, which needs more evidence.
     fall = np.average(groups.power[:, BAND == 3].mean(1) / groups.high, weights=groups.cells)
     white, large = fall < 1.06 + 1 / np.sqrt(groups.cells.sum()) / 2, len(cells.mean) >= _MANY_CELLS
-    if not (large or scatter < _MOST_SCATTER) or not (white or (large and high > 4 * level > -20 * offset)):
+    if not (large or scatter < _MOST_SCATTER) or not (
+        white or (large and high > 4 * level and variance < 1.2 * gain * level)
+    ):
         return False
+    unlike_texture = as_noise < np.hypot(1.3 * as_texture, 0.04)
+    if cells.differenced.mean() > 0.5 and scatter < _MOST_SCATTER and unlike_texture:  # which has cancelled
+        return True
     grows = min(slope / high, gain / variance) * level > 0.6
     if grows and contrast > 1 / 35 and as_texture > np.hypot(1.7 * as_noise, 0.06):
         return True
     # An image too even to tell must saturate, or have noise that is weak, with a detector's tails.
     kurtosis, error = cells.kurtosis.mean(), 3 * cells.kurtosis.std() / np.sqrt(len(cells.mean))
-    even = contrast < (1 if kurtosis > error else 1 / 5) and as_noise < np.hypot(1.3 * as_texture, 0.04)
+    even = contrast < (1 if kurtosis > error else 1 / 5) and unlike_texture
     return bool(
         even and (saturates or (white and kurtosis > -0.05 - error and photons > _LEAST_EVEN_PHOTONS))
     )

@@ -81,7 +81,9 @@ def below_the_dark(readings: list[Reading]) -> list[Flags]:
     level = min((dark.level * (dark.level > _FAR / 2 * dark.deviation) for dark in darks), default=0.0)
 
     def suspects(values: Plane, observed: Flags) -> Flags:
-        return (observed & (values < floor)) | _near_zero(values, observed, level)
+        low = (observed & (values < floor)) | _near_zero(values, observed, level)
+        # Dead pixels hold one value. A small part that is dark, and has noise, is part of the scene.
+        return low & (low.any() and np.mean(values[low] == np.median(values[low])) > 0.9)
 
     return [suspects(reading.values, reading.exposure > 0) for reading in readings]
 

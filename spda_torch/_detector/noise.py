@@ -66,10 +66,10 @@ def measure(values: Plane, exposure: Plane, later: Plane | None = None, ceiling:
     if (whole := count == CELL**2).sum() >= usable.sum() / 2:  # holes blur a cell's spectrum
         usable = whole
     usable &= np.sum(in_cells(values >= ceiling, False) & seen, -1) < 2
-    mean, power, kurtosis = _spectra(values, exposure, seen)
+    mean, power, kurtosis = _spectra(values, seen, exposure if np.ptp(exposure) else None)
     differenced = False
     if later is not None and usable.any():
-        step, changes, tails = _spectra((values - later) / np.sqrt(2), exposure, seen)
+        step, changes, tails = _spectra((values - later) / np.sqrt(2), seen, values + later)
         own, left = (np.median(x[usable].sum(-1) + x[usable][:, LOW].sum(-1)) for x in (power, changes))
         alike = step[usable].var() < mean[usable].var() / 2
         if differenced := 0 < left < own * (_AS_SMOOTH if alike else _SMOOTHER):
@@ -90,16 +90,15 @@ def measure(values: Plane, exposure: Plane, later: Plane | None = None, ceiling:
     parts = np.array_split(np.argsort(mean[usable]), np.clip(usable.sum() // _CELLS_A_GROUP, 1, 24))
     levels, usual = ([np.median(x[part]) for part in parts] for x in (mean[usable], low[usable]))
     detail = around(low - np.interp(mean, levels, usual), usable)
-    return Cells(
-        *(
-            cells[usable]
-            for cells in (mean, power, kurtosis, np.full(mean.shape, differenced), brightness, detail)
-        )
-    )
+    columns = mean, power, kurtosis, np.full(mean.shape, differenced), brightness, detail
+    return Cells(*(column[usable] for column in columns))
 
 
-def _spectra(values: Plane, exposure: Plane, seen: Flags) -> tuple[Plane, Plane, Plane]:
-    """Return the mean, the power [..., 63] and the kurtosis of each cell, of whose pixels some are `seen`."""
+def _spectra(values: Plane, seen: Flags, known: Plane | None) -> tuple[Plane, Plane, Plane]:
+    """Return the mean, the power [..., 63] and the kurtosis of each cell, of whose pixels some are `seen`.
+
+    The pattern of `known` is not noise: it is a flat field, or the scene of frames that fade or flicker.
+    """
     count = np.maximum(seen.sum(-1), 2)
 
     def centred(image: Plane) -> tuple[Plane, Plane]:
@@ -108,18 +107,15 @@ def _spectra(values: Plane, exposure: Plane, seen: Flags) -> tuple[Plane, Plane,
         return mean, (cells - mean[..., None]) * seen
 
     mean, rest = centred(values)
-    if np.ptp(exposure[exposure > 0] if exposure.any() else 0):  # a flat field's pattern is not noise
-        level, pattern = centred(exposure)
+    if known is not None:
+        level, pattern = centred(known)
         size = np.sum(pattern**2, -1) + 1e-12 * level**2 + 1e-300
         rest -= pattern * (np.sum(rest * pattern, -1) / size)[..., None]
     coefficients = (DCT @ rest.reshape(*mean.shape, CELL, CELL) @ DCT.T).reshape(rest.shape)[..., 1:]
     squares = rest**2
-    kurtosis = (count + 1) * np.sum(squares**2, -1) / np.maximum(squares.sum(-1) ** 2, 1e-300)
-    return (
-        mean,
-        coefficients**2 * ((CELL**2 - 1) / (count - 1))[..., None],
-        kurtosis * count / (count - 1) - 3,
-    )
+    peaks = np.sum(squares**2, -1) / np.maximum(squares.sum(-1) ** 2, 1e-300)
+    power = coefficients**2 * ((CELL**2 - 1) / (count - 1))[..., None]
+    return mean, power, peaks * count * (count + 1) / (count - 1) - 3
 
 
 def joined(parts: Sequence[Cells]) -> Cells:

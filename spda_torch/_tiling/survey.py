@@ -65,7 +65,7 @@ class Survey(NamedTuple):
         return bool(message)
 
     def _calibrates(self, finding: Finding) -> bool:
-        return bool(self.asked.unknown and finding.plain and finding.calibration)
+        return bool(self.asked.unknown and finding.plain and finding.calibration and not finding.overrules)
 
 
 def settled(asked: Units, calibration: Calibration | None) -> Units:

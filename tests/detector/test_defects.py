@@ -179,7 +179,7 @@ def test_a_step_is_found_in_a_stack_of_frames_too_sparse_to_show_it_alone(random
 
 
 def test_a_step_in_one_frame_of_a_stack_is_warned_of(random):
-    assert said(np.stack([16 * random.poisson(BLOBS), random.poisson(BLOBS)]))
+    assert "pass channel_axis" in said(np.stack([16 * random.poisson(BLOBS), random.poisson(BLOBS)]))[0]
 
 
 def test_images_of_few_distinct_counts_have_no_step(random):
