@@ -143,9 +143,10 @@ def _judge(crops: Sample, values: Plane, step: float | None, unknown: Collection
     plain = plain or counts.have_amplified_noise(*witness, variances[1], line.gain, counts.saturate(values))
     for units in [given] * possible + steps:  # where they will do, exact units are better than fitted ones
         alike = np.all(np.abs(units.variance(levels) / variances - 1) < _ALIKE)
-        if alike or (units in poisson and not any(noise.correlation)):
-            return exactly(units)._replace(plain=plain, correlation=noise.correlation)
-    factor = float(variances[1] / max(given.variance(levels[1]), 1e-6 * variances[1]))
+        if alike or (units in poisson and variances[1] < (1 + 2 * _ALIKE) * units.variance(levels[1])):
+            return exactly(units)._replace(plain=plain or units.gain != 1, correlation=noise.correlation)
+    typical, bright = (variances / np.maximum(given.variance(levels), 1e-6 * variances))[1:]
+    factor = float(max(typical, bright) if typical > 1 else typical)
     found = Finding(line, plain, factor, noise.correlation, mixed=_are_mixed(parts, line))
     if tuple(unknown) == ("gain",):
         by_level = variances[1] / max(levels[1], np.sqrt(variances[1]) / 4)
@@ -194,7 +195,7 @@ def _fit_line(groups: Groups, noise: Noise, darkest: float, lowest: float, black
     offset = min(level - variance / gain, darkest, level - least)
     # Padding is filled in with light, so zeros are taken for that only if the noise plainly ends above them.
     error = np.linalg.norm(np.linalg.pinv(system)[0])
-    if black and offset > 0 and gain - variance / level < _ALIKE * gain + _OUTLIER * error:
+    if black and offset > 0 and gain - variance / level < 0.05 * gain + _OUTLIER * error:
         offset = 0.0
     return Calibration(float(variance / (level - offset)), float(offset))
 

@@ -158,7 +158,14 @@ def _photons_are_white(groups: Groups) -> bool:
 
     Without this, a crowd of spots would pass for photons that an intensifier has spread.
     """
-    third, banded = max(len(groups.high) // 3, 1), groups.power @ IN_BANDS
-    fall = np.median(banded[:, BAND == 4][:, 0] / banded[:, -1])
-    growth = groups.high[-third:].mean() / groups.high[:third].mean()
-    return bool(fall < 1.25 and growth > max(1.15, fall**2))
+    third = max(len(groups.high) // 3, 1)
+    dark, bright = (
+        groups.cells[part] @ groups.power[part] / groups.cells[part].sum()
+        for part in (slice(third), slice(-third, None))
+    )
+    fall, growth = (
+        bright[BAND == 4].mean() / bright[BAND == 5].mean(),
+        bright[HIGH].mean() / dark[HIGH].mean(),
+    )
+    error = np.sqrt(2 / HIGH.sum() * (1 / groups.cells[:third].sum() + 1 / groups.cells[-third:].sum()))
+    return bool(fall < 1.25 and growth > max(1.1, fall**2) * np.exp(2.5 * error))

@@ -22,7 +22,7 @@ def test_axes_pixel_size_and_mean_are_shown(spda, counts):
         "    pixel size: 65 x 70 nm",
         f"    mean count: {counts.mean():.4g} (uint16, from 0 to {counts.max()})",
     ]
-    assert done.out[6].endswith("there is too little to judge by, so the values are taken for photon counts")
+    assert done.out[6:] == ["    noise: that of photon counts"]
 
 
 def test_every_image_is_listed_and_missing_pixels_are_not_averaged(spda):

@@ -136,16 +136,16 @@ def test_given_units_are_obeyed_and_only_the_other_is_found(random, cheap):
 @pytest.fixture
 def channels(random):
     """Two frames of a camera, of an EMCCD and of a counter: [frames, channels, height, width]."""
-    scene = np.broadcast_to(SCENE[40:136, 20:116], (2, 96, 96))
+    scene = np.broadcast_to(SCENE[50:146, 60:156], (2, 96, 96))
     return np.stack(
         [record(random, "camera", scene), record(random, "EMCCD", scene), random.poisson(scene)], 1
     )
 
 
-@pytest.mark.filterwarnings("ignore::spda_torch.DataWarning")
 def test_each_channel_has_one_calibration_in_memory_and_in_dask(channels, cheap, small_tiles):
     channels = channels[..., :56, :]
-    result = denoise_detailed(channels, cheap, channel_axis=1)
+    with pytest.warns(DataWarning, match="in channel 0.*in channel 1"):
+        result = denoise_detailed(channels, cheap, channel_axis=1)
     assert_allclose(result.calibration.gain.ravel(), [4, 60, 1], rtol=0.25)
     assert_array_equal(result.estimate[:, 2], denoise(channels[:, 2], cheap))
     with pytest.warns(DataWarning, match="in channel 0.*in channel 1") as caught:
@@ -157,9 +157,9 @@ def test_each_channel_has_one_calibration_in_memory_and_in_dask(channels, cheap,
 def test_a_module_calibrates_in_fit_stores_that_and_never_calibrates_a_batch(channels, cheap):
     batch, layer = torch.from_numpy(channels), SPDA(cheap)
     with pytest.warns(DataWarning, match="call fit"):
-        unfitted = layer(batch[:, :1])
+        unfitted = layer(batch[:1, 1:2])
     with pytest.warns(DataWarning, match="variance than mean"):
-        assert torch.equal(unfitted, SPDA(cheap, gain=1, offset=0)(batch[:, :1]))
+        assert torch.equal(unfitted, SPDA(cheap, gain=1, offset=0)(batch[:1, 1:2]))
     with pytest.warns(DataWarning, match="were calibrated"):
         layer.fit(batch)
     assert_allclose(layer.calibration.gain.ravel(), [4, 60, 1], rtol=0.25)
