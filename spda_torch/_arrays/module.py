@@ -90,7 +90,7 @@ class SPDA(nn.Module):
     def calibration(self) -> Calibration | None:
         """The gain and offset that `fit` found, if the images needed any."""
         units = self._state.calibration
-        return units and Calibration(units.gain, units.offset)
+        return None if units is None else Calibration(units.gain, units.offset)
 
     @torch.compiler.disable
     def forward(self, counts: Tensor, sigma: Any = None, *, mask: Any = None, exposure: Any = None) -> Tensor:
