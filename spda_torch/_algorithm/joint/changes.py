@@ -14,7 +14,7 @@ _MISFIT_WIDTHS = ((6.0, 0.0), (4.0, 3.0), (2.5, 0.0), (1.2, 0.0))  # across the 
 _MISFIT_VARIANCES = (14.0, 32.0)  # squared significance, for none and for all of a misfit to be made up
 _JUMP_WIDTH = 7.0  # pixels over which a jump is measured
 _JUMP_DEVIATIONS = (3.5, 4.5)  # by which the counts must show it
-_JUMP_SIZE = (1.0, 4.0)  # its squared size in the estimate, in variances of one plane's counts
+_JUMP_SIZE = (0.3, 1.5)  # its squared size in the estimate, in variances of one plane's counts
 _JUMP_PLANES = (1, 0, 2, 1, 0)  # fitted in turn, counted from the last before the jump
 _LEAST_RATE = 0.01  # of a plane's mean
 _OVER_USUAL = 3.0  # times the median at that place: in what always moves, the fit would only follow noise
@@ -22,7 +22,7 @@ _OVER_USUAL = 3.0  # times the median at that place: in what always moves, the f
 
 def restore_changes(cube: Cube, rate: Tensor) -> Tensor:
     """Correct `rate` wherever a plane, or a few, plainly show something else."""
-    rate = _restore_jumps(cube, _restore_differences(cube, rate))
+    rate = _restore_differences(cube, _restore_jumps(cube, rate))
     for across, along in _MISFIT_WIDTHS:
         counted = blur_cube(cube.counts, across, along).clamp_min(0)
         expected = blur_cube(cube.expected(rate), across, along).clamp_min(0)
@@ -54,21 +54,28 @@ def _restore_jumps(cube: Cube, rate: Tensor) -> Tensor:
     which leaves one number for each plane to be fitted to the counts.
     """
     jumps, weights, count = rate.diff(dim=0), cube.weights.expand_as(rate), len(rate) - 1
-    outline = jumps / ((rate[1:] + rate[:-1]) / 2 + _LEAST_RATE)
-    common = torch.minimum(weights[1:], weights[:-1]) * outline
-    size, counted = (
-        voxels_within(jumps, _JUMP_WIDTH, 0) / 2 * blur(common * each, _JUMP_WIDTH)
-        for each in (jumps, (cube.counts / weights).where(weights > 0, rate).diff(dim=0))
-    )
-    sudden = ramp(size - _OVER_USUAL * size.sort(0).values[(count - 1) // 2], _JUMP_SIZE)
-    sudden *= ramp(counted / (2 * size + 1e-20).sqrt(), _JUMP_DEVIATIONS)
+    if not (sudden := _sudden(cube.counts, weights, rate)).any():
+        return rate
     rate = rate.clone()
-    for offset in _JUMP_PLANES if sudden.any() else ():
-        planes = slice(max(0, offset), min(count + 1, count + offset))
-        own = slice(planes.start - offset, planes.stop - offset)
-        if planes.start < planes.stop:
-            power = blur(weights[planes] * jumps[own] * outline[own], _JUMP_WIDTH)
-            lacking = blur((cube.counts[planes] - weights[planes] * rate[planes]) * outline[own], _JUMP_WIDTH)
-            change = sudden[own] * (lacking / (power + 1e-20)).clamp(-1, 1) * jumps[own]
-            rate[planes] = torch.maximum(rate[planes] + change, FLOOR * rate[planes])
+    for offset in (offset for offset in _JUMP_PLANES if offset <= count):
+        planes = slice(offset, min(count + 1, count + offset))
+        jump = jumps[: planes.stop - offset]
+        lacking = blur((cube.counts - weights * rate)[planes] * jump, _JUMP_WIDTH)
+        share = (lacking / (blur(weights[planes] * jump.square(), _JUMP_WIDTH) + 1e-20)).clamp(-1, 1)
+        rate[planes] = torch.maximum(rate[planes] + sudden[: len(jump)] * share * jump, FLOOR * rate[planes])
     return rate
+
+
+def _sudden(counts: Tensor, weights: Tensor, rate: Tensor) -> Tensor:
+    """Return from 0 to 1 between which planes `rate` jumps, as two planes on each side confirm."""
+    jumps, seen = (
+        rate.diff(dim=0),
+        torch.cat([rate[:1], (counts / weights).where(weights > 0, rate), rate[-1:]]),
+    )
+    outline = torch.minimum(weights[1:], weights[:-1]) * jumps / ((rate[1:] + rate[:-1]) / 2 + _LEAST_RATE)
+    size, counted = (
+        voxels_within(jumps, _JUMP_WIDTH, 0) / 2 * blur(outline * each, _JUMP_WIDTH)
+        for each in (jumps, (seen[3:] + seen[2:-1] - seen[1:-2] - seen[:-3]) / 2)
+    )
+    unusual = size - _OVER_USUAL * size.sort(0).values[(len(size) - 1) // 2]
+    return ramp(unusual, _JUMP_SIZE) * ramp(counted / (size + 1e-20).sqrt(), _JUMP_DEVIATIONS)

@@ -45,6 +45,8 @@ def restore_jointly(
     planes = torch.arange(len(photons), device=photons.device)
     observed = planes if exposure is None else planes[exposure.flatten(1).any(1)]
     nearest = (planes[:, None] - observed).abs().argmin(1)
+    if options.volume_psf is not None and len(observed) == 1:  # every depth is then taken to be alike
+        options = replace(options, psf=options.volume_psf.sum(0, keepdim=True), volume_psf=None)
     if options.volume_psf is not None:
         outcome = _restore_volume(
             photons, exposure, observed, nearest, _Run(settings, atoms), options, tensors or None

@@ -3,6 +3,7 @@
 from functools import partial
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..._numerics.optics import Optics, reach_of
@@ -83,7 +84,7 @@ def _curvature(scene: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 
 def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
-    """Return how low the scene behind `blurred` [..., (slices,) height, width] can plausibly be.
+    """Return how low the scene behind `blurred` [items, (slices,) height, width] can plausibly be.
 
     Blur fills the valleys between bright things, so those may deepen. At the foot of a lone star or edge
     there is no valley, and anything below the ground nearby would be a dark ring.
@@ -91,7 +92,10 @@ def ringing_floor(blurred: Tensor, psf: Tensor) -> Tensor:
     reach = min(max(2, reach_of(psf, _BOUND_SHARE) + 1), max(blurred.shape[-psf.ndim :]))
     highest = partial(local_maximum, reach=reach, axes=psf.ndim)
     blurred = blurred.clamp_min(_TINY)
-    filled = -highest(-highest(blurred))
+    # A stack is so thin that, mirrored, anything in it would have a valley on both sides.
+    spare = reach * (psf.ndim == 3)
+    longer = F.pad(blurred, (0, 0, 0, 0, spare, spare), "replicate") if spare else blurred
+    filled = -highest(-highest(longer)).narrow(-3, spare, blurred.shape[-3])
     photons = blurred / psf.square().sum()
     power = _DEEPENING * photons / (photons + _VALLEY_PHOTONS)
     deepened = blurred * (blurred / filled).clamp_min(_RESOLVED) ** power

@@ -205,3 +205,25 @@ def test_a_recipe_serves_a_cube_of_another_shape(draw):
     clean = np.stack([PICTURE[:40]] * 7)
     counts = draw(clean)
     assert decibels_gained(jointly(counts, recipe=recipe), denoise(counts, "fast"), clean) > 2
+
+
+def test_a_cell_that_doubles_its_brightness_does_so_in_the_right_frame(draw):
+    cells = [np.hypot(Y - row, X - column) <= 6 for row in (11, 36) for column in (11, 36)]
+    onsets, time = (4, 8, 12, 16), np.arange(20)[:, None, None]
+    pairs = list(zip(onsets, cells, strict=True))
+    counts = draw(
+        0.3 + sum(cell * (1.5 + 1.5 * (time >= t) * np.exp(-abs(time - t) / 5)) for t, cell in pairs)
+    )
+    excess = jointly(counts) - counts
+    # Against the counts, since their own noise is a twentieth of the jump.
+    early, kept = np.mean([excess[t - 1 : t + 1, cell].mean(1) for t, cell in pairs], 0) / 1.5
+    assert early < 0.08
+    assert kept > -0.1
+
+
+def test_a_cell_under_a_mask_in_one_frame_is_taken_from_the_others(draw):
+    cell, exposure = np.hypot(Y - 24, X - 24) <= 6, np.ones((6, *Y.shape))
+    exposure[3, 15:34] = 0
+    clean = (0.5 + 4 * cell) * np.linspace(2, 1, 6)[:, None, None]
+    estimate = jointly(draw(clean * exposure), exposure)
+    np.testing.assert_allclose(estimate[:, cell].mean(1), clean[:, cell].mean(1), rtol=0.2)
