@@ -22,6 +22,7 @@ _CONTRADICTION = 1.9  # the factor past which one of them is plainly wrong
 _NOTABLE_CORRELATION = 0.12
 _NOISELESS = 1e4  # times the noise: a scene with a wider range was drawn, not measured
 _LEAST_FRESH = 0.05  # the share of lit pixels that noise sets apart from their neighbours
+_STRAY = 0.002  # of the pixels
 _CELLS_TO_COMPARE = 16
 _LEAST_GAIN = 0.25  # of the guess, which keeps the photons few enough to show their contrast
 _OUTLIER = 3  # standard errors
@@ -119,7 +120,8 @@ def _judge(crops: Sample, values: Plane, step: float | None, unknown: Collection
 
     if groups is None:
         return exactly(steps[0]) if stepped and steps else Finding(measured=False)
-    if possible and counts.are_poisson(_in_units(groups, given)):
+    stray = negative and np.mean(values < 0) < _STRAY and step == 1  # bad pixels, which the user must mask
+    if (possible or stray) and counts.are_poisson(_in_units(groups, given)):
         return Finding()
     poisson = [units for units in steps if counts.are_poisson(_in_units(groups, units))]
     whole = counts.could_be_counts(values) and not stepped
@@ -250,7 +252,7 @@ def _is_drawn(crops: Sample, values: Plane, noise: Noise) -> bool:
 
 
 def _has_negative_flags(readings: Sequence[Reading]) -> bool:
-    """Say whether negative values come in runs, as noise does not: some detectors mark gaps so."""
+    """Say whether negative values are no noise: they are all there is, or come in runs, as gaps do."""
     negative = sum(int((reading.values < 0).sum()) for reading in readings)
     repeated = sum(int(((r.values < 0)[:, 1:] & (np.diff(r.values) == 0)).sum()) for r in readings)
-    return negative > 0 and repeated > 0.6 * negative
+    return negative > 0 and (repeated > 0.6 * negative or not any(r.values.max() > 0 for r in readings))

@@ -190,8 +190,9 @@ def test_the_command_records_each_channels_calibration(channels, tmp_path, capsy
 
 
 def test_gaps_marked_by_negative_values_are_no_read_noise(random):
-    with pytest.raises(ValueError, match="negative"):
-        said(np.where(X // 20 == 3, -1, random.poisson(SCENE)))
+    for marked in (X // 20 == 3, (X == 7) & (Y == 9)):
+        with pytest.raises(ValueError, match="negative"):
+            said(np.where(marked, -1, random.poisson(SCENE)))
 
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of MaskedTensor")

@@ -94,8 +94,7 @@ def test_the_corners_of_a_round_field_are_filled_smoothly_and_in_the_detectors_u
     units = Units(2.0, random.uniform(90, 110, y.shape))
     values = 2 * photons + units.offset
     given = da.from_array(values, 70) if lazy else values
-    with pytest.warns(DataWarning, match="less variance"):  # the scene has no noise
-        estimate = np.asarray(denoise_with(Job(nearest, Tiling(48, 16)), given, mask=outside, units=units))
+    estimate = np.asarray(denoise_with(Job(nearest, Tiling(48, 16)), given, mask=outside, units=units))
     assert_allclose(estimate[:, ~outside], values[:, ~outside], rtol=1e-5)
     for found, scene in zip((estimate - units.offset) / 2, photons, strict=True):
         low, high = scene[~outside].min(), scene[~outside].max()

@@ -6,6 +6,7 @@ import tempfile
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import dask.array as da
 import numpy as np
@@ -65,14 +66,14 @@ def notices():
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Record the calls of `denoise`, and return the counts unchanged, so that each pixel can be traced."""
+    """Record the calls of the denoiser, and return the counts unchanged, so that each pixel can be traced."""
     recorded = []
 
     def identity(counts, **options):
         recorded.append({"counts": counts, **options})
-        return np.ma.filled(counts.astype(np.float32), -1)
+        return SimpleNamespace(estimate=np.ma.filled(counts.astype(np.float32), -1), calibration=None)
 
-    monkeypatch.setattr(spda_torch, "denoise", identity)
+    monkeypatch.setattr(spda_torch, "denoise_detailed", identity)
     return recorded
 
 
