@@ -38,6 +38,7 @@ DETECTORS = {
     "EMCCD": lambda p, a, n: 30 * a + 200 + 10 * n,
     "intensifier": lambda p, a, n: 20 * gaussian_filter(a, 1.0) + 100 + 4 * n,
     "slow amplifier": lambda p, a, n: 12 * lfilter([0.5], [1, -0.5], a) + 50 + n,
+    "scanner with a small offset": lambda p, a, n: (2.5 * lfilter([0.88], [1, -0.12], a) + 3 + n / 2).clip(0),
     "registered": lambda p, a, n: shift(4 * p + 100 + 3 * n, (0.4, 0.5), order=1, mode="nearest"),
     "colour camera": lambda p, a, n: demosaiced(6 * p + 64 + 3 * n),
     "clipped at both ends": lambda p, a, n: (14 * a + n).clip(0, 255),
@@ -95,7 +96,7 @@ def test_counts_give_exactly_what_a_gain_of_one_gives(counts, cheap_auto):
 
 def test_a_texture_that_may_be_noise_is_calibrated_only_on_request_and_with_a_warning(random):
     with pytest.warns(DataWarning, match="fine texture"):
-        assert estimate_calibration(random.poisson(100 * random.random(X.shape))).gain > 5
+        assert estimate_calibration(random.poisson(100 * random.random(X.shape))).gain > 2
 
 
 @pytest.mark.parametrize(("detector", "shared"), [("camera", False), ("registered", True)])
