@@ -33,6 +33,9 @@ def observe(seed, random, plain):
         rate = image * between(random, 0.3, 20)
         return np.stack([random.poisson(rate), np.ones_like(rate), rate]).astype(np.float32)
     rate = image * between(random, *_PEAKS[random.choice(len(_PEAKS), p=_CHANCES[kind])])
+    if random.random() < (0.3 if kind is scenes.specimen else 0.1):  # faint detail on a bright pedestal
+        pedestal = between(random, 3, 1000)
+        rate = pedestal + image * between(random, 1.2, 15) * np.sqrt(pedestal)
     if kind is scenes.sky:
         rate = rate * max(1, between(random, 0.001, 0.03) / rate.min())
     if random.random() < (0.6 if kind is scenes.sky else 0.06):
@@ -110,5 +113,5 @@ def _through_a_detector(random, counts, rate, exposure):
         else:
             spread = signal.lfilter([1 - lag], [1, -lag], pair, zi=lag * pair[..., :1])[0]
         counts, rate = pair + share * (spread - pair)
-    error = random.lognormal(0, 0.07)  # of the gain that was found
+    error = random.lognormal(0.02, 0.08)  # of the gain that was found
     return counts * error, rate * error

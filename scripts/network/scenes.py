@@ -106,7 +106,7 @@ def _curves(random, count, length, bend, width):
 
 def _leaves(random):
     """Return a heap of shaded leaves, with many more small ones than large, of about unit variance."""
-    least = between(random, 1.5, 14)
+    least = between(random, 1.2, 9)
     count = int(min(2500, random.uniform(0.3, 1.5) * 9000 / least**1.7))
     radii = (least * random.random(count) ** -random.uniform(0.5, 0.75)).clip(0, 130)
     labels = _labels(random, radii)
@@ -128,10 +128,10 @@ def _stripes(random):
 
 def _material(random):
     """Return the logarithm of a surface's brightness."""
-    kind = random.choice(5, p=[0.2, 0.17, 0.45, 0.1, 0.08])
+    kind = random.choice(5, p=[0.14, 0.24, 0.42, 0.1, 0.1])
     light = random.normal(0, 0.6) + between(random, 0.03, 0.45) * cloud(random, random.uniform(1.8, 3.2))
     if kind == 1:
-        rough = cloud(random, random.uniform(0.5, 1.8), 0.3, between(random, 8, 300), between(random, 1, 6))
+        rough = cloud(random, random.uniform(0.4, 1.5), 0.2, between(random, 8, 300), between(random, 1, 6))
         rough = np.abs(rough) * random.choice([-1.6, 1.6]) if random.random() < 0.3 else rough
         pattern = rough - rough.mean()
     elif kind == 2:
@@ -144,7 +144,8 @@ def _material(random):
     else:
         return light
     patchy = np.exp(random.uniform(0, 0.6) * cloud(random, 2.5)).clip(0, 2)
-    return light + between(random, 0.1, 0.8) * pattern * patchy
+    grain = between(random, 0.02, 0.3) * cloud(random, random.uniform(0.5, 1.2), 0, 40, between(random, 1, 3))
+    return light + (between(random, 0.18, 0.9) * pattern + grain) * patchy
 
 
 def landscape(random):
@@ -155,7 +156,7 @@ def landscape(random):
         if random.random() < 0.5:
             layer = _warp(random, layer, between(random, 0.3, 5))
         if image is None:
-            image = _blur(layer, between(random, 0.2, 2.5))
+            image = _blur(layer, between(random, 0.15, 1.5))
             continue
         count = int(between(random, 1, 14))
         cover = _silhouette(random, between(random, 20, 130, count) / count**0.25)
@@ -166,7 +167,9 @@ def landscape(random):
         if random.random() < 0.3:  # a rounded body
             layer = layer * (0.3 + 0.7 * _blur(cover, random.uniform(2, 8)))
         image = image + cover * (layer - image)
-    return _blur(image, between(random, 0.25, 0.9))
+    image = _blur(image, between(random, 0.2, 0.8))
+    crispness = random.uniform(0, 0.9) * (random.random() < 0.7)
+    return np.maximum(image + crispness * (image - _blur(image, between(random, 1, 4))), 0.4 * image)
 
 
 def _walls(random):

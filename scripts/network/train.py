@@ -1,6 +1,6 @@
 """Train the package's network from generated scenes alone. Run it again to go on where it stopped.
 
-python scripts/network/train.py FOLDER --steps 11500
+python scripts/network/train.py FOLDER --steps 11000
 cp FOLDER/weights.npz spda_torch/_algorithm/network/
 """
 
@@ -49,13 +49,13 @@ def orthogonal(update):
     return (matrix.T if tall else matrix).reshape(update.shape)
 
 
-def loss_of(prediction, exposure, truth, textured):
+def loss_of(prediction, exposure, truth, texture):
     """Return each crop's loss. Logarithms make crops of any brightness count alike.
 
     The squared error serves the bright parts, the deviance the dim ones, and the error of the logarithm the
     dark. That last does not reward a guess that a lone photon may be a source. But a logarithm also favours
-    the smoothest crops, and would teach the network to expect no texture. So in `textured` scenes an error
-    counts in proportion until it reaches that of an ordinary picture.
+    the smoothest crops, and would teach the network to expect no texture. So in scenes with `texture` an
+    error counts in proportion until it reaches that of an ordinary picture.
     """
     rate, weight = prediction.rate, exposure.clamp_max(1) + 0.03
 
@@ -64,13 +64,13 @@ def loss_of(prediction, exposure, truth, textured):
 
     dark = 0.001
     level = mean(truth) + dark
-    floor = 1 / 2000 + textured * (0.02 * level**0.6).clamp_max(0.15)  # as a share of the noise's variance
+    floor = 1 / 2000 + (0.04 * (texture * level) ** 0.6).clamp_max(0.2)  # as a share of the noise's variance
     squared = mean((rate - truth).square()) + floor * level
     deviance = 4 * mean((rate - truth).square() / ((rate + dark).sqrt() + (truth + dark).sqrt()).square())
     relative = mean(((rate + dark) / (truth + dark)).log().square()) + floor * mean(1 / (truth + dark)) / 3
     error = ((rate.detach() + 1e-9).sqrt() - truth.sqrt()).abs() / prediction.spread
     surprise = mean(prediction.spread.log() + 30 * (error / 30).log1p() + 2 * F.softplus(-error))
-    share = torch.where(textured, 0.1, 0.45)
+    share = torch.where(texture > 0, 0.04, 0.45)
     errors = (0.75 - share) * squared.log() + 0.25 * (deviance + floor).log() + share * relative.log()
     return errors + 0.05 * surprise
 
@@ -96,7 +96,7 @@ def crop_corners(random, binned_truth):
 
 
 def draw_batch(random, step, progress):
-    """Return observations [scenes, 3, SIDE, SIDE], and which of them are of textured scenes.
+    """Return observations [scenes, 3, SIDE, SIDE], and their texture: 1 for an ordinary picture, 0 for a sky.
 
     Edges and textures are learnt several times as fast from plain observations of detailed scenes, with no
     empty skies among them. So those come first, and are a share of the batch to the end.
@@ -106,7 +106,8 @@ def draw_batch(random, step, progress):
     detailed = seeds - seeds % len(KINDS) + random.integers(DETAILED_KINDS, size=_SCENES_A_STEP)
     drawn = zip(np.where(plain, detailed, seeds).tolist(), plain, strict=True)
     observed = torch.from_numpy(np.stack([observe(seed, random, is_plain) for seed, is_plain in drawn]))
-    return observed, torch.from_numpy(plain | (seeds % len(KINDS) < DETAILED_KINDS))
+    texture = (5 * observed[:, 2].var((1, 2)) / (observed[:, 2].mean((1, 2)).square() + 1e-12)).clamp_max(1)
+    return observed, texture * torch.from_numpy(plain | (seeds % len(KINDS) < DETAILED_KINDS))
 
 
 def learn_from_batch(weights, step, progress):
@@ -119,7 +120,7 @@ def learn_from_batch(weights, step, progress):
         return outputs
 
     random = np.random.default_rng([1, step])
-    observed, textured = draw_batch(random, step, progress)
+    observed, texture = draw_batch(random, step, progress)
     counts, exposure, truth = observed.split(1, 1)
     sums, exposed = bin_by_factor(counts), bin_by_factor(exposure) / FACTOR**2
     binned_truth = bin_by_factor(truth * (exposure + 1e-4)) / (exposed + 1e-4)
@@ -128,12 +129,12 @@ def learn_from_batch(weights, step, progress):
         top = [bin_by_factor(sums), bin_by_factor(exposed) / FACTOR**2]
         top_truth = bin_by_factor(binned_truth * (exposed + 1e-4)) / (top[1] + 1e-4)
         coarsest = refine(network, *top, Guide.of(coarse_rate(network, *top, 2)), binned=True)
-        (0.2 * loss_of(coarsest, top[1], top_truth, textured).mean()).backward()
+        (0.2 * loss_of(coarsest, top[1], top_truth, texture).mean()).backward()
     with torch.no_grad():
         guide = Guide.of(coarse_rate(network, sums, exposed, 1))
     with torch.set_grad_enabled(step % 2 == 1):
         coarse = refine(network, sums, exposed, guide, binned=True)
-        losses.append(loss_of(coarse, exposed, binned_truth, textured).mean())
+        losses.append(loss_of(coarse, exposed, binned_truth, texture).mean())
         if losses[0].requires_grad:
             (0.4 * losses[0]).backward()
 
@@ -145,7 +146,7 @@ def learn_from_batch(weights, step, progress):
     ]
     counts, exposure, truth, *guide = torch.stack(crops).split(1, 1)
     fine = refine(network, counts, exposure, Guide(*guide), binned=False)
-    losses.append(loss_of(fine, exposure, truth, textured.repeat_interleave(_CROPS_A_SCENE)).mean())
+    losses.append(loss_of(fine, exposure, truth, texture.repeat_interleave(_CROPS_A_SCENE)).mean())
     losses[1].backward()
     return [loss.item() for loss in losses]
 
@@ -187,7 +188,7 @@ def train(folder, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the state of the run, and the weights")
-    parser.add_argument("--steps", type=int, default=11500)
+    parser.add_argument("--steps", type=int, default=11000)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
