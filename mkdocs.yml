@@ -1,5 +1,5 @@
 site_name: spda_torch
-site_description: Recover images from very few photons, with no training data.
+site_description: Recover images from very few photons, with nothing to train.
 use_directory_urls: false # so that the site can be read straight from its folder
 
 # It adds the README and the API reference, and takes the order of the pages from the README's table.

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from spda_torch._algorithm import sources
 from spda_torch._algorithm.auto import filters, stages
+from spda_torch._algorithm.network import rates
 from spda_torch._algorithm.selection import rounds
 from spda_torch._algorithm.spda import algorithm
 
@@ -24,8 +25,8 @@ STAGES = {
     "sources": (sources, "find_sources"),
     "weights": (rounds, "choose_weights"),
     "filters": (filters, "filter_step"),
+    "network": (rates, "_rate"),
     "contours": (stages, "smooth_along_contours"),
-    "dark": (stages, "smooth_dark"),
 }
 _WAITING_OPERATORS = {
     "_local_scalar_dense",

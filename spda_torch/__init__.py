@@ -1,4 +1,4 @@
-"""Recover images from very few photons, with no training data."""
+"""Recover images from very few photons, with nothing to train."""
 
 import importlib as _importlib
 import typing as _typing

@@ -74,8 +74,7 @@ _PAPER_BINNED = replace(
 # The chains suit, in turn: photographs; images that repeat themselves; and hundreds of photons a pixel,
 # where the pilot is itself noisy.
 _NEAR_AND_FINE = (
-    WienerStep(patch_size=7, group_size=40, reach=8, strength=0.4, least_rate=0.15, spacing=1.5),
-    WienerStep(patch_size=10, group_size=48, reach=10, strength=0.5, binning=2, spacing=1.5),
+    WienerStep(patch_size=10, group_size=48, reach=10, strength=0.5, binning=2, least_rate=0.15, spacing=1.5),
     WienerStep(patch_size=6, group_size=40, reach=8, strength=0.5, spacing=1.5),
     WienerStep(patch_size=8, group_size=40, reach=8, strength=0.6, spacing=1.3),
     WienerStep(patch_size=5, group_size=28, reach=6, strength=0.65, contrast=0.2),
@@ -100,19 +99,20 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
     {
         "auto": AutoSettings(
             scales=(
-                replace(_CODED, binning=5, most_rate=0.3),
-                replace(_LEARNT_COARSELY, most_rate=0.45),
-                replace(_LEARNT, binning=2, rounds=2, atom_blur=0.4, phases=4),
-                # With one Newton step, these two would leave the crests of thin lines too low.
-                replace(_LEARNT, passes=1, guided=True, newton_steps=2, least_rate=0.2),
+                replace(_CODED, binning=4, most_rate=0.45),
+                # With one Newton step, the unbinned scales would leave the crests of thin lines too low.
                 replace(_CODED, patch_size=8, significance=1.1, newton_steps=2, least_rate=0.2),
+                replace(_LEARNT, binning=2, rounds=2, atom_blur=0.4, phases=4, passes=1),
+                replace(_LEARNT_COARSELY, rounds=2, guided=True, most_rate=0.45, least_lead=0.5),
+                replace(_LEARNT, passes=1, guided=True, newton_steps=2, least_rate=0.2, least_lead=0.45),
             ),
-            blurs=(0, 1, 3, 12),
+            blurs=(0, 3),
             filters=(_NEAR_AND_FINE, _FAR_AND_COARSE, _BRIGHT),
             folds=6,
             rerun=True,
             contrast=0.14,
             contours=0.0003,
+            network=True,
             smooth_dark=True,
             thorough=True,
         ),
@@ -122,13 +122,15 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
                 replace(_BRIEFLY_LEARNT, binning=2),
                 replace(_CODED, binning=4, patch_size=14, passes=2, most_rate=0.5),
             ),
-            blurs=(0, 1, 3, 12),
+            blurs=(0,),
+            folds=3,
             filters=(_FAR_THEN_FINE,),
             contrast=0.14,
             contours=0.001,
+            network=True,
             smooth_dark=True,
         ),
-        "instant": AutoSettings(scales=(), sources=False, network=True),
+        "instant": AutoSettings(scales=(), sources=False, network=True, contrast=0.2),
         "paper": _PAPER,
         "paper-binned": _PAPER_BINNED,
     }

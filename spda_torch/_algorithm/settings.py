@@ -85,6 +85,9 @@ class Settings:
     least_rate, most_rate
         As one of the scales of `AutoSettings`, it is tried only on images whose typical photon lies where
         the rate is between these. That saves the time of a scale that would get no weight.
+    least_lead
+        As one of those scales, it is tried only where the scales before it take this share of the image from
+        the first estimate. That saves a costly scale on images that hold no patterns to learn.
     """
 
     patch_size: int = 20
@@ -115,6 +118,7 @@ class Settings:
     guided: bool = False
     least_rate: float = 0.0
     most_rate: float | None = None
+    least_lead: float = 0.0
 
     def __post_init__(self) -> None:
         _check(self, Integral, 2, "patch_size", most=64)
@@ -124,6 +128,7 @@ class Settings:
         _check(self, Integral, 0, "cardinality", "rounds", "first_iterations", "iterations")
         _check(self, Integral, self.cardinality, "max_cardinality")
         _check(self, Real, 0, "learning_tolerance", "prefilter", "group_tolerance", "atom_blur", "least_rate")
+        _check(self, Real, 0, "least_lead", most=1)
         _check(self, Real, 1e-6, "ridge")
         _check_flags(self, "bootstrap", "prune", "full_last_search", "guided")
         if self.search_size is not None:
@@ -213,13 +218,17 @@ class AutoSettings:
     rerun
         Whether the chosen scales that learn are run once more on all the photons, in their own `phases` and
         at half their stride, from the folds' atoms and estimate. Otherwise the folds are averaged.
+    network
+        Whether the network gives the first estimate, by which patches are grouped and which is mixed with
+        the candidates. With no scales, blurs or filters it is the result, and no photons are held out.
+    smooth_dark
+        Whether the parts far fainter than the rest are left to the network, unless held-out photons object.
+        It turns on `network`.
     contrast
-        The largest share by which fine detail is raised after filtering, where the counts show more of it.
+        The largest share by which fine detail is raised at the end, where the counts show more of it.
     contours
         Wobbles along edges and filaments are smoothed away if their mean square is under about this share
         of a pixel's Poisson variance. With 0 they are left.
-    smooth_dark
-        Whether the parts far fainter than the rest are smoothed as widely as their photons call for.
     thorough
         Whether a cube gets more rounds of filters, and a sharpened image one more filter through its PSF.
     faint, faint_below
@@ -247,7 +256,7 @@ class AutoSettings:
         object.__setattr__(self, "blurs", tuple(float(sigma) for sigma in self.blurs))
         object.__setattr__(self, "filters", tuple(tuple(chain) for chain in self.filters))
         _check(self, Integral, 2, "folds", most=16)
-        _check_flags(self, "bands", "sources", "rerun", "smooth_dark", "thorough")
+        _check_flags(self, "bands", "sources", "rerun", "network", "smooth_dark", "thorough")
         _check(self, Real, 0, "faint_below", "contrast", "contours")
         if self.filter_share is not None:
             _check(self, Real, 0, "filter_share", most=1)
@@ -264,5 +273,6 @@ class AutoSettings:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """The names of the candidates in results: the scales, the blurs, then the flat image."""
-        return (*(scale.label for scale in self.scales), *(f"blur {sigma:g}" for sigma in self.blurs), "flat")
+        """The names of the candidates in results: the scales, the blurs, then the first estimate."""
+        blurs = (f"blur {sigma:g}" for sigma in self.blurs)
+        return (*(scale.label for scale in self.scales), *blurs, "network" if self.network else "flat")

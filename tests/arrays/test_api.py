@@ -65,7 +65,7 @@ def test_training_scales_clean_images_of_any_sizes_to_the_peak(scene):
 
 def test_learning_reads_a_bounded_sample_from_all_the_images():
     sources = [Images(np.broadcast_to(level, (3000, 2000))) for level in (1, 2, 3)]
-    crops = samples.sample(sources, 128, seed=0, check=True)
+    _, crops = samples.sample(sources, 128, seed=0, check=True)
     assert samples.MOST_PIXELS / 2 < sum(crop.counts.size for crop in crops) <= samples.MOST_PIXELS
     assert {crop.counts.mean() for crop in crops} == {1, 2, 3}
 

@@ -21,7 +21,7 @@ QUICK = "quick"
 _RERUN_GROUP_GROWTH = 5 / 3  # denser patches overlap more, and it takes more of them to fix a support
 _RERUN_FACTOR = 2.0  # a rerun on denser patches is better than the folds by which it was weighed
 _RERUN_MARGIN = 1  # mirrored pixel, so that the outermost rows are not seen by the edges of patches alone
-_LEAST_RERUN_SHARE = 0.1  # of an image's photons; a scale with less is not worth running again
+_LEAST_RERUN_SHARE = 0.2  # of an image's photons; a scale with less is not worth running again
 
 
 def candidates(
@@ -29,9 +29,9 @@ def candidates(
 ) -> list[Candidate]:
     """List the candidates in the order of ``settings.labels``. With a `recipe` they learn nothing."""
     scales = [
-        _Coding(scale, recipe.get(f"dictionary_{index}"), QUICK in recipe)
+        _Coding(scale, recipe.get(f"dictionary_{index}"), QUICK in recipe, settings.network)
         if recipe
-        else _Scale(scale, atoms, settings.rerun and scale.rounds > 0)
+        else _Scale(scale, atoms, settings.rerun and scale.rounds > 0, settings.network)
         for index, scale in enumerate(settings.scales)
     ]
     return [*scales, *(Blur(sigma) for sigma in settings.blurs)]
@@ -44,6 +44,7 @@ class _Coding(Planewise):
     settings: Settings
     atoms: Tensor | None
     quick: bool
+    informed: bool  # whether the estimate so far is one to group patches by
 
     @property
     def label(self) -> str:
@@ -53,7 +54,9 @@ class _Coding(Planewise):
         # Patches overlap so much that a second phase matters only for the bins that it shifts.
         phases = 1 if self.quick and self.settings.binning == 1 else 2
         coding = replace(self.settings.coding_only(), phases=phases)
-        return Run(run_scale(counts, exposure, coding, self.atoms, Options()).estimates.mean(1, keepdim=True))
+        guide = earlier if self.informed else None
+        run = run_scale(counts, exposure, coding, self.atoms, Options(), guide=guide)
+        return Run(run.estimates.mean(1, keepdim=True))
 
 
 @dataclass(frozen=True)
@@ -63,6 +66,7 @@ class _Scale(Planewise):
     settings: Settings
     atoms: Tensor | None
     rerun: bool
+    informed: bool
 
     @property
     def label(self) -> str:
@@ -81,6 +85,10 @@ class _Scale(Planewise):
     def guided(self) -> bool:
         return self.settings.guided
 
+    @property
+    def least_lead(self) -> float:
+        return self.settings.least_lead
+
     def suits(self, rates: Tensor) -> Tensor:
         most = self.settings.most_rate
         return (rates >= self.settings.least_rate) & (rates <= (torch.inf if most is None else most))
@@ -91,7 +99,8 @@ class _Scale(Planewise):
             resampled = F.interpolate(self.atoms[:, None], (size, size), mode="bilinear", antialias=True)
             start = torch.cat([analytic_atoms(size, self.atoms), resampled[:, 0]])
         scale = replace(self.settings, phases=counts.shape[1])
-        return run_scale(counts, exposure, scale, start, options, guide=earlier if scale.guided else None)
+        guide = earlier if scale.guided or self.informed else None
+        return run_scale(counts, exposure, scale, start, options, guide=guide)
 
     def conclude(
         self, sample: Sample, earlier: Tensor, trial: Run | None, shares: Tensor, options: Options

@@ -1,15 +1,17 @@
-"""The automatic method: mix candidates as held-out photons advise, filter, and smooth what is only noise.
+"""The automatic method: start from the network, mix in candidates as held-out photons advise, and filter.
 
 Its first stage, which sets the sources aside, is `Scene`. A stack is [images, copies, height, width], where
 the copies are the folds or a single one.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._numerics.resampling import for_each, mean_rate, typical_rate
-from ..network.rates import network_rates
+from ..legacy import NETWORK, starts_from_network
+from ..network.rates import network_estimate, network_rates
 from ..options import Options
 from ..outcome import Outcome, Run, Trials
 from ..results import Fit
@@ -21,16 +23,18 @@ from ..selection.weights import brightness_bands
 from ..settings import AutoSettings
 from .candidates import QUICK, candidates
 from .contours import smooth_along_contours
-from .dark import smooth_dark
+from .dark import network_in_the_dark
 from .filters import apply_filters, restore_contrast, weigh_filters
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
+_FLAT = 1e-4  # of its level: the range of a flat estimate, after rounding
 
 
 class _Choice(NamedTuple):
     """What was chosen for a batch, now or by a recipe."""
 
-    mix: Mix  # of the candidates' estimates from all the photons
+    first: Tensor  # the stack of one estimate from which the candidates started
+    mix: Mix  # of that and the candidates' estimates from all the photons
     filter_weights: Tensor  # [images or 1, 1, chains + 1]
     fits: list[Fit]
     trials: Trials | None = None  # of the mix
@@ -44,17 +48,21 @@ def estimate(
     recipe: dict[str, Tensor] | None,
 ) -> Outcome:
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
-    if settings.network:
+    settings = replace(settings, network=starts_from_network(settings, recipe))
+    if settings.network and not (settings.scales or settings.blurs or settings.filters):
+        rate = network_estimate(scene.background, scene.exposure)
+        rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
         options.advance(1)
-        rate = network_rates(scene.background[:, None], scene.exposure)[:, 0]
-        return Outcome(rate, [Fit({"network": 1.0}) for _ in rate], {})
-    round_ = Round(candidates(settings, atoms, recipe), opening=True)
-    whole = Sample.share(scene.background[:, None], scene.exposure)
+        return Outcome(rate, [Fit({NETWORK: 1.0}, sources=number) for number in _sources(scene)], {})
+    whole, round_ = (
+        Sample.share(scene.background[:, None], scene.exposure),
+        Round(candidates(settings, atoms, recipe)),
+    )
     bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
     if recipe:
-        part = options.part(_TRIALS + _CONCLUSIONS)
-        mixed, _ = run_round(round_, whole, _flat(whole), recipe["weights"], bands, part)
-        choice = _Choice(mixed, recipe["filter_weights"][None], [])
+        first = _first_estimate(whole, settings.network)
+        mixed, _ = run_round(round_, whole, first, recipe["weights"], bands, options.part(1 - _FILTERS))
+        choice = _Choice(first, mixed, recipe["filter_weights"][None], [])
     else:
         choice = _choose(round_, scene, whole, bands, settings, options)
     rate = apply_filters(
@@ -63,9 +71,10 @@ def estimate(
     rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
     rate = smooth_along_contours(rate, scene.exposed, settings.contours)
     if settings.smooth_dark:
-        rate = smooth_dark(rate, scene.background, scene.exposed, choice.trials)
+        network = choice.first if settings.network else _first_estimate(whole, network=True)
+        rate = network_in_the_dark(rate, network[:, 0], scene, choice.trials)
     options.advance(_FILTERS)
-    return Outcome(rate, choice.fits, _recipe_of(choice), choice.trials)
+    return Outcome(rate, choice.fits, _recipe_of(choice, settings), choice.trials)
 
 
 def _choose(
@@ -80,34 +89,50 @@ def _choose(
         brightness_bands(folds.training, scene.exposure, settings.bands),
         typical_rate(scene.background, options.shared).clamp_min(0),
     )
-    trial = try_round(round_, split, _flat(split.training), options.part(_TRIALS))
+    starts = (
+        network_rates(folds.training, scene.exposure) * folds.rescale
+        if settings.network
+        else _flat(split.training)
+    )
+    first = _first_estimate(whole, settings.network, starts)
+    # Where the first estimate finds only noise, it takes clear evidence to draw anything.
+    flat = first.amax((1, 2, 3)) - first.amin((1, 2, 3)) <= _FLAT * first.amax((1, 2, 3))
+    trial = try_round(round_._replace(opening=flat), split, starts, options.part(_TRIALS))
     filter_weights = weigh_filters(split, trial.estimates, settings, options)
-    part = options.part(_CONCLUSIONS)
-    mixed, shares = run_round(round_, whole, _flat(whole), trial.weights, bands, part, trial)
+    mixed, shares = run_round(round_, whole, first, trial.weights, bands, options.part(_CONCLUSIONS), trial)
     gains = held_out_gain(trial.estimates, folds.photons, scene, settings.folds)
     fits = _report(scene, settings, mixed.runs, shares, gains)
-    return _Choice(mixed, filter_weights, fits, Trials(trial.estimates, folds.held_out, settings.folds))
+    trials = Trials(trial.estimates, folds.held_out, settings.folds)
+    return _Choice(first, mixed, filter_weights, fits, trials)
+
+
+def _first_estimate(whole: Sample, network: bool, trials: Tensor | None = None) -> Tensor:
+    """Return the stack from which the candidates start: the network's estimate, or the flat image."""
+    return network_estimate(whole.stack[:, 0], whole.exposure, trials)[:, None] if network else _flat(whole)
 
 
 def _flat(sample: Sample) -> Tensor:
-    """Return the estimate from which an image starts."""
     rates = mean_rate(sample.stack.flatten(0, 1), for_each(sample.exposure, sample.stack))
     return (rates.view(len(sample.stack), -1, 1, 1) / sample.levels[..., None]).expand_as(sample.stack)
 
 
-def _recipe_of(choice: _Choice) -> dict[str, Tensor]:
+def _recipe_of(choice: _Choice, settings: AutoSettings) -> dict[str, Tensor]:
     runs = enumerate(choice.mix.runs)
     learnt = {f"dictionary_{index}": run.fits[0].dictionary for index, run in runs if run.fits}
     weights = {"weights": choice.mix.weights[0], "filter_weights": choice.filter_weights[0]}
-    return learnt | weights | {QUICK: choice.filter_weights.new_ones(())}
+    marks = (QUICK, NETWORK) if settings.network else (QUICK,)
+    return learnt | weights | dict.fromkeys(marks, choice.filter_weights.new_ones(()))
+
+
+def _sources(scene: Scene) -> list[int]:
+    return [0] * len(scene.counts) if scene.sources is None else scene.sources.number.tolist()
 
 
 def _report(
     scene: Scene, settings: AutoSettings, runs: list[Run], shares: Tensor, gains: list[float | None]
 ) -> list[Fit]:
     """Describe each image, given its candidates' `shares` [images, candidates + 1] and its held-out gain."""
-    sources = [0] * len(shares) if scene.sources is None else scene.sources.number.tolist()
-    fits = []
+    fits, sources = [], _sources(scene)
     for image, (row, gain) in enumerate(zip(shares.tolist(), gains, strict=True)):
         scales = {label: share for label, share in zip(settings.labels, row, strict=True) if share > 0}
         chosen = zip(settings.labels, runs, strict=False)

@@ -1,16 +1,18 @@
 """Estimating the dark parts of an image without the light beside them.
 
-Near bright things the network expects haze and clutter, and draws some from a few photons. Shown the dark
-pixels alone, and only in bins, it finds them as smooth as they are. Tensors are [images, height, width].
+Near bright things the network expects haze and clutter, and draws some from a few photons. So the dark
+pixels get the simplest floor that explains them: a level sky with a glow around what is bright or, where
+their photons contradict that, what the network makes of them alone. Tensors are [images, height, width].
 """
 
 import math
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import blur, ramp, typical_rate
+from ..._numerics.resampling import bin_sum, blur, deviations, ramp, typical_rate, upscale
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _LIT = (0.3, 0.45)  # rate / that around a typical photon, for a pixel to be kept untested
@@ -24,6 +26,13 @@ _NEARBY = (1.0, 4.0)  # nats of those that must lie in the narrow window
 _SKIRT, _SKIRT_WIDTH = (0.07, 0.3), 1.75  # blurred share of structure, for a pixel to be at its foot
 _WINDOWS = (1.5, 7.0)  # pixels: for spots, and for faint lines
 _OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
+_GLOW_WIDTHS, _GLOW_START = (2.0, 5.0, 11.0, 22.0), 0.3  # each starts with this share of the level's photons
+_GLOW_ITERATIONS, _GLOW_BINNING = 16, 4
+_TEST_WIDTHS, _MISFIT = (
+    (7.0, 20.0),
+    (3.0, 4.0),
+)  # windows, and the deviations at which they contradict a floor
+_DOUBT_WIDTH, _DOUBT_AREA = 24.0, (0.0, 40.0)  # a floor is dropped so far around so many such pixels
 _SEARCHES = 2  # the second has a floor free of what the first found
 
 
@@ -37,12 +46,38 @@ def with_floor(
     kept = torch.maximum(lit, ramp(blur(lit, _SKIRT_WIDTH), _SKIRT))
     for _ in range(_SEARCHES):
         free = (1 - kept).square() + 1e-6
-        floor = fit(counts * free, exposure * free).clamp_min(1e-12)
+        photons, cover = counts.clamp_min(0) * free, exposure * free
+        plain = _level_and_glow(rate * kept, photons, cover)
+        doubt = _doubt(photons, plain * cover)
+        floor = (torch.lerp(plain, fit(photons, cover), doubt) if doubt.any() else plain).clamp_min(1e-12)
         kept = _structure(rate, floor, counts, exposure, lit)
-    # In a halo the floor falls short beside the kept core, so the two must meet far out, where they agree.
-    lowest = floor.amin((1, 2), keepdim=True).clamp_min(_LOWEST_RATE)
-    not_dark = [kept, ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE), ramp(floor / lowest, _GLOWING)]
+    # Beside a kept core the network's floor falls short, so the two must meet far out, where they agree.
+    glowing = doubt * ramp(floor / floor.amin((1, 2), keepdim=True).clamp_min(_LOWEST_RATE), _GLOWING)
+    not_dark = [kept, glowing, ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE)]
     return torch.lerp(floor, rate, torch.stack(not_dark).amax(0))
+
+
+def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
+    """Fit a constant and some blurs of `light` to the `counts`, by expectation-maximisation."""
+    parts = torch.stack([torch.ones_like(light), *(_window_sums(light, w) for w in _GLOW_WIDTHS)], 1)
+    planes = torch.cat([counts[:, None], parts * exposure[:, None]], 1)
+    binned = bin_sum(planes.flatten(0, 1), _GLOW_BINNING).view(*planes.shape[:2], -1).double()
+    photons, expected = binned[:, :1], binned[:, 1:] + 1e-12
+    sizes = expected.sum(2, keepdim=True) + 1e-6
+    strengths = 1 / sizes
+    strengths[:, 1:] *= _GLOW_START
+    for _ in range(_GLOW_ITERATIONS):
+        ratio = photons / (strengths * expected).sum(1, keepdim=True).clamp_min(1e-30)
+        strengths = strengths * (ratio * expected).sum(2, keepdim=True) / sizes
+    return (parts * strengths[..., None].to(parts.dtype)).sum(1)
+
+
+def _doubt(counts: Tensor, expected: Tensor) -> Tensor:
+    """Return from 0 to 1 how near each pixel lies to `counts` that contradict what is `expected`."""
+    both = torch.cat([counts, expected])
+    # Sums under a Gaussian of height 2 have the variance of counts.
+    scores = [deviations(*_window_sums(both, width).clamp_min(0).chunk(2), 2).abs() for width in _TEST_WIDTHS]
+    return ramp(_window_sums(ramp(torch.stack(scores).amax(0), _MISFIT), _DOUBT_WIDTH), _DOUBT_AREA)
 
 
 def _structure(rate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:
@@ -55,5 +90,11 @@ def _structure(rate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, li
 
 
 def _window_sums(values: Tensor, width: float) -> Tensor:
-    """Sum `values` under a Gaussian of height 1 around each pixel."""
-    return 2 * math.pi * width**2 * blur(values, width)
+    """Sum `values` under a Gaussian of height 1 around each pixel. Nothing lies beyond the borders."""
+    factor = max(1, int(width // 2))
+    margin = math.ceil(2 * width / factor)
+    padded = F.pad(bin_sum(values, factor), (margin,) * 4)
+    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * (
+        2 * math.pi * (width / factor) ** 2
+    )
+    return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]

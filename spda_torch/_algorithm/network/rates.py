@@ -1,7 +1,7 @@
 """The network's estimate of images of photons."""
 
-import math
 from functools import partial
+from itertools import cycle
 
 import torch
 from torch import Tensor
@@ -14,9 +14,9 @@ from .pyramid import Guide, Prediction, coarse_rate, predict
 from .weights import load_weights
 
 _VALUES_A_PIXEL = 32  # in the widest layer and its neighbours
-_FLIPS = ((), (-2, -1), (-1,), (-2,))
-# What the network makes of pure noise, in variances of a pixel, within blocks of each side.
-_NOISE_IN_BLOCKS = {16: 4.0, 64: 12.0, 256: 30.0}
+_FLIPS = ((-2, -1), (-1,), (-2,), ())
+# What the network makes of pure noise, in variances of a pixel: so much, and so much more for each pixel.
+_NOISE_ENERGY, _NOISE_A_PIXEL, _NOISE_BLOCKS = 6.0, 0.001, (16, 64, 512)
 
 
 def predict_images(counts: Tensor, exposure: Tensor | None) -> Prediction:
@@ -31,30 +31,43 @@ def predict_images(counts: Tensor, exposure: Tensor | None) -> Prediction:
 
 
 def network_rates(stack: Tensor, exposure: Tensor | None) -> Tensor:
-    """Estimate each copy of `stack` [images, copies, height, width].
+    """Estimate each copy of `stack` [images, copies, height, width], but for the floor of its dark parts.
 
     Each copy is seen flipped in another way, so that their mean has less of the network's own error.
     """
 
     def flipped(copies: Tensor) -> Tensor:
-        return torch.stack([c.flip(_FLIPS[turn % len(_FLIPS)]) for turn, c in enumerate(copies.unbind(1))], 1)
+        turns = zip(copies.unbind(1), cycle(_FLIPS), strict=False)
+        return torch.stack([copy.flip(axes) for copy, axes in turns], 1)
 
     exposure = torch.ones_like(stack) if exposure is None else exposure[:, None].expand_as(stack)
     counts, exposure = (flipped(copies).flatten(0, 1) for copies in (stack, exposure))
-    rate = _flat_if_noise(predict_images(counts, exposure).rate, counts, exposure)
-    return flipped(with_floor(rate, counts, exposure, _from_bins).view_as(stack))
+    return flipped(_rate(counts, exposure).view_as(stack))
+
+
+def network_estimate(counts: Tensor, exposure: Tensor | None, others: Tensor | None = None) -> Tensor:
+    """Estimate `counts` [images, height, width] in full, with the help of a stack of `others` if given."""
+    exposure = torch.ones_like(counts) if exposure is None else exposure
+    rate = _rate(counts, exposure)
+    if others is not None:
+        rate = _flat_if_noise(torch.lerp(rate, others.mean(1), 0.5), counts, exposure)
+    return with_floor(rate, counts, exposure, _from_bins)
+
+
+def _rate(counts: Tensor, exposure: Tensor) -> Tensor:
+    return _flat_if_noise(predict_images(counts, exposure).rate, counts, exposure)
 
 
 def _from_bins(counts: Tensor, exposure: Tensor) -> Tensor:
     """Estimate the rate [images, height, width] from the coarser scales alone."""
     binned = coarse_rate(partial(u_net, load_weights(counts.device)), counts[:, None], exposure[:, None], 0)
-    rate = Guide.of(binned).rate[:, 0, : counts.shape[1], : counts.shape[2]]
-    return scale_to_flux(_flat_if_noise(rate, counts, exposure), counts, exposure)
+    return scale_to_flux(Guide.of(binned).rate[:, 0, : counts.shape[1], : counts.shape[2]], counts, exposure)
 
 
 def _flat_if_noise(rate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
-    """Replace `rate` [images, height, width] by the mean if it shows no more than noise would make it."""
-    level = mean_rate(counts, exposure)
+    """Scale `rate` [images, height, width] to the flux, and flatten it if it shows only noise."""
+    level, rate = mean_rate(counts, exposure), scale_to_flux(rate, counts, exposure)
     energy = (rate - level).square() * exposure
-    worst = [bin_sum(energy, side).amax((1, 2), True) / most for side, most in _NOISE_IN_BLOCKS.items()]
-    return torch.where(torch.stack(worst).amax(0) <= level.where(level > 0, math.inf), level, rate)
+    allowed = _NOISE_A_PIXEL * level * (level * exposure).clamp_max(1)
+    excess = torch.stack([bin_sum(energy - allowed, side).amax((1, 2), True) for side in _NOISE_BLOCKS])
+    return torch.where(excess.amax(0) <= _NOISE_ENERGY * level, level, rate)

@@ -55,6 +55,11 @@ class Candidate(ABC):
         """Whether its trial starts from that of the candidate before it, not from the estimate so far."""
         return False
 
+    @property
+    def least_lead(self) -> float:
+        """The share that the candidates before it must take from the estimate so far, for it to be tried."""
+        return 0.0
+
     def suits(self, rates: Tensor) -> Tensor:
         """Say which images it is worth trying on, given their typical `rates` [images]."""
         return torch.ones_like(rates, dtype=torch.bool)

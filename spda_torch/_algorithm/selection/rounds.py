@@ -21,7 +21,7 @@ class Round(NamedTuple):
     """Candidates that are made from the estimate so far, and mixed with it."""
 
     candidates: Sequence[Candidate]
-    opening: bool = False  # if so, the estimate may still be flat, and changes only on clear evidence
+    opening: bool | Tensor = False  # for all or each of the images: the estimate changes only on evidence
     least_share: float = 0.0  # of the photons; a candidate with less is not worth running on all of them
 
 
@@ -48,22 +48,28 @@ def try_round(
 ) -> Mix:
     """Run the candidates on the training photons, and weigh them. They are tried only `among` [images]."""
     among = torch.ones_like(split.rates, dtype=torch.bool) if among is None else among
-    allowed = [among & candidate.suits(split.rates) for candidate in round_.candidates]
     runs: list[Run] = []
+    allowed: list[Tensor] = []
     unused = earlier.new_zeros(()).expand_as(earlier)
-    for (candidate, part), suited in zip(_in_turn(round_, options), allowed, strict=True):
-        start = earlier
+
+    def weigh() -> Tensor:
+        stacks, flags = [*(run.estimates for run in runs), earlier], [*allowed, torch.ones_like(among)]
+        judges = split.held_out, split.exposure, split.bands
+        return choose_weights(stacks, *judges, options.shared, round_.opening, torch.stack(flags, 1))
+
+    for candidate, part in _in_turn(round_, options):
+        suited, start = among & candidate.suits(split.rates), earlier
+        if candidate.least_lead and suited.any():
+            kept = photon_shares(weigh(), split.bands, earlier, options.shared)[:, -1]
+            suited = suited & (1 - kept >= candidate.least_lead)
         if candidate.guided:
             start = split.training.stack / split.training.levels[..., None]
-            for run, ran in zip(runs, allowed, strict=False):
+            for run, ran in zip(runs, allowed, strict=True):
                 start = run.estimates.where(ran.view(-1, 1, 1, 1), start)
         with part.completed() as own:
             runs.append(run_where(suited, candidate, split.training, start, unused, own))
-    stacks = [*(run.estimates for run in runs), earlier]
-    flags = torch.stack([*allowed, torch.ones_like(among)], 1)
-    weights = choose_weights(
-        stacks, split.held_out, split.exposure, split.bands, options.shared, round_.opening, flags
-    )
+        allowed.append(suited)
+    stacks, weights = [*(run.estimates for run in runs), earlier], weigh()
     factors = weights.new_tensor([*(candidate.weight_factor for candidate in round_.candidates), 1])
     return Mix(mix(stacks, weights, split.bands), F.normalize(weights * factors, p=1, dim=2), runs)
 

@@ -71,7 +71,7 @@ def choose_weights(
     exposure: Tensor,
     bands: Tensor,
     shared: bool,
-    flat_last: bool = False,
+    keep_last: bool | Tensor = False,
     allowed: Tensor | None = None,
 ) -> Tensor:
     """Return non-negative weights [images, bands, candidates] that sum to one in each band.
@@ -86,8 +86,8 @@ def choose_weights(
         Like the candidates, each made without its fold.
     shared
         Whether all images get the same weights.
-    flat_last
-        Whether the last candidate is the flat image, which is kept unless it is clearly beaten.
+    keep_last : bool or [images]
+        Whether the last candidate, such as the flat image, is kept unless it is clearly beaten.
     allowed : [images, candidates], optional
         Which candidates may have weight.
     """
@@ -99,8 +99,12 @@ def choose_weights(
     problems = problems.sum(0, keepdim=True) if shared else problems
     weights = np.zeros(problems.shape[:3])
     flags = np.ones(weights[:, 0].shape, bool) if allowed is None else allowed.numpy(force=True)
+    wary = np.resize(
+        keep_last.numpy(force=True) if isinstance(keep_last, Tensor) else keep_last, len(held_out)
+    )
+    wary = wary.all(keepdims=True) if shared else wary
     for image, (problem, kept) in enumerate(zip(problems.numpy(force=True), flags, strict=False)):
-        weights[image][:, kept] = _solve(problem[:, kept][..., np.append(kept, [True] * 3)], flat_last)
+        weights[image][:, kept] = _solve(problem[:, kept][..., np.append(kept, [True] * 3)], wary[image])
     return torch.from_numpy(weights).to(held_out).expand(len(held_out), -1, -1)
 
 
@@ -130,11 +134,11 @@ def _problem(candidates: Tensor, held_out: Tensor, exposure: Tensor, bands: Tens
     return torch.cat([gram.double(), target[..., None].double(), sizes], 3)
 
 
-def _solve(problem: NDArray[np.float64], flat_last: bool) -> NDArray[np.float64]:
+def _solve(problem: NDArray[np.float64], keep_last: bool) -> NDArray[np.float64]:
     quadratics, photons, exposure = problem[..., :-2], problem[:, 0, -2].clip(0, None), problem[:, 0, -1]
     count = problem.shape[1]
     last = np.eye(count)[-1]
-    if flat_last:
+    if keep_last:
         whole = quadratics.sum(0)
         fall = _error(whole, last) - _error(whole, _on_simplex(whole))
         if fall <= _LEAST_EVIDENCE * photons.sum() / exposure.sum():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from spda_torch import AutoSettings, Settings, WienerStep, denoise_detailed
+from spda_torch import PRESETS, AutoSettings, Settings, WienerStep, denoise_detailed
 from spda_torch._algorithm.auto.candidates import candidates
 from spda_torch._algorithm.options import Options
 
@@ -20,8 +20,9 @@ def test_the_reported_gain_is_a_little_under_the_true_one(scene, draw, run):
 
 
 def test_fewer_photons_choose_coarser_scales(scene, draw, run):
+    patches_alone = replace(PRESETS["fast"], network=False, smooth_dark=False)
     fine = [
-        run(draw(peak * np.tile(scene, (2, 2))), "fast")[1].scales.get("bin 1, patch 8", 0)
+        run(draw(peak * np.tile(scene, (2, 2))), patches_alone)[1].scales.get("bin 1, patch 8", 0)
         for peak in (0.2, 50)
     ]
     assert fine[0] < 0.3 < 0.6 < fine[1]
@@ -31,7 +32,7 @@ def test_fewer_photons_choose_coarser_scales(scene, draw, run):
 def test_flat_noise_stays_flat(level, draw, run):
     counts = draw(np.full((96, 96), level))
     estimate, fit = run(counts, "auto")
-    assert fit.scales == {"flat": 1}
+    assert fit.scales == {"network": 1}
     np.testing.assert_allclose(estimate, counts.mean(), rtol=1e-3)
 
 

@@ -1,0 +1,106 @@
+"""Nothing is invented, above all in the dark parts of an image, and faint real things survive."""
+
+import numpy as np
+import pytest
+from PIL import Image, ImageDraw
+from scipy.ndimage import gaussian_filter
+
+Y, X = np.indices((128, 128))
+DISC = np.hypot(Y - 35, X - 35)
+every_preset = pytest.mark.parametrize("preset", ["instant", "fast", "auto"])
+quick_presets = pytest.mark.parametrize("preset", ["instant", "fast"])
+
+
+@pytest.mark.parametrize(("bright", "faint"), [(1, 0.006), (25, 0.05)])
+@quick_presets
+def test_lone_photons_beside_a_disc_become_no_blobs_and_its_edge_no_moat(bright, faint, preset, draw, run):
+    ratio = run(draw(np.where(DISC < 24, bright, faint)), preset)[0][DISC > 30] / faint
+    assert np.sqrt(np.mean((ratio - 1) ** 2)) < 0.3
+    assert 0.4 < ratio.min() <= ratio.max() < 2.5
+
+
+@quick_presets
+def test_filaments_keep_their_crest_over_a_smooth_background(preset, draw, run):
+    lines = sum(np.exp(-((Y - 25 - 38 * k - 10 * np.sin(X / (15 + 5 * k))) ** 2) / 2) for k in range(3))
+    counts = draw(0.05 + 2 * lines, seed=1)
+    estimate = run(counts, preset)[0]
+    assert estimate[lines > 0.88].mean() > 0.9 * counts[lines > 0.88].mean()
+    assert np.sqrt(np.mean((estimate[lines < 1e-4] / 0.05 - 1) ** 2)) < 0.2
+
+
+def test_long_faint_lines_stay_whole(draw, run):
+    lines = sum(np.exp(-((X - column) ** 2) / 18) for column in (75, 95, 115))
+    estimate = run(draw(np.where(X < 50, 1, 0.004 + 0.06 * lines)), "fast")[0]
+    assert np.quantile(estimate[:, [75, 95, 115]], 0.1) > 2 * np.median(estimate[:, [85, 105]])
+
+
+@quick_presets
+def test_a_halo_falls_off_without_a_step(preset, draw, run):
+    radius = np.hypot(Y - 64, X - 64)
+    clean = 20 * (1 + (radius / 4) ** 2) ** -1.5 + 0.01
+    ratio = run(draw(clean), preset)[0] / clean
+    rings = np.array([ratio[radius.round() == r].mean() for r in range(8, 60)])
+    assert np.abs(np.log(rings)).max() < 0.35
+    assert np.abs(np.diff(np.log(rings))).max() < 0.1
+
+
+@pytest.mark.parametrize(("peak", "centre"), [(20, 64), (20, 100), (200, 85)])
+@quick_presets
+def test_a_halo_gets_no_ragged_rim(peak, centre, preset, draw, run):
+    radius = np.hypot(Y - centre, X - centre)
+    clean = peak * (1 + (radius / 4) ** 2) ** -1.5 + 0.01
+    ratio = (run(draw(clean), preset)[0] / clean)[(radius > 12) & (radius < 55)]
+    assert np.abs(np.log(ratio)).max() < 0.4
+
+
+@quick_presets
+def test_a_dim_cell_around_a_bright_nucleus_keeps_its_edge(preset, draw, run):
+    body = np.hypot(Y - 66, X - 70)
+    clean = np.where(np.hypot(Y - 60, X - 60) < 16, 5, np.where(body < 45, 0.2, 0.01))
+    estimate = run(draw(clean), preset)[0]
+    assert estimate[abs(body - 39) < 2].mean() == pytest.approx(0.2, rel=0.15)
+    assert estimate[abs(body - 52) < 2].mean() < 0.02
+
+
+@every_preset
+def test_no_light_spills_past_a_field_edge_that_no_mask_marks(preset, draw, run):
+    radius = np.hypot(*(np.indices((256, 256)) - 128))
+    estimate = run(draw(0.02 * (radius < 90)), preset)[0]
+    assert estimate[radius > 104].mean() < 0.04 * 0.02
+    assert np.sqrt(np.mean((estimate[radius < 76] / 0.02 - 1) ** 2)) < 0.2
+
+
+@every_preset
+def test_single_photons_do_not_show_on_a_faint_sky(preset, draw, run):
+    halo = 3 * (1 + (DISC / 3) ** 2) ** -2.5
+    counts, sky = draw(0.005 + halo), DISC > 45
+    estimate = run(counts, preset)[0]
+    assert estimate[sky & (counts > 0)].mean() < 1.15 * estimate[sky].mean()
+    assert estimate[sky].max() < 2.5 * 0.005
+
+
+def _text():
+    canvas = Image.new("L", (64, 64))
+    ImageDraw.Draw(canvas).multiline_text((2, 2), "Few photons\nmake a rough\npicture of 3\nor 48 words", 255)
+    return np.kron(np.asarray(canvas) / 255, np.ones((2, 2)))
+
+
+UNSEEN = {
+    "text": _text(),
+    "rings": (np.cos(np.hypot(Y - 60, X - 70) / 2) > 0.3) * 1.0,
+    "lattice": np.exp(-((Y % 11 - 5) ** 2 + ((X + 5 * (Y // 11)) % 10 - 5) ** 2) / 4),
+}
+
+
+@every_preset
+@pytest.mark.parametrize("name", UNSEEN)
+def test_scenes_unlike_any_in_training_beat_a_blur_and_gain_no_peak(name, preset, draw, run):
+    clean = 0.2 + 3 * UNSEEN[name] * (X < 96)
+    counts = draw(clean)
+    estimate = run(counts, preset)[0]
+    blurs = [
+        np.mean((gaussian_filter(1.0 * counts, sigma) - clean) ** 2) for sigma in (0.6, 0.8, 1, 1.3, 1.7)
+    ]
+    assert np.mean((estimate - clean) ** 2) < min(blurs)
+    assert estimate[:, 102:].max() < 2 * 0.2  # the pattern is not carried on into the empty part
+    assert estimate.max() < 2.2 * clean.max()
