@@ -1,5 +1,6 @@
 """`denoise` and `denoise_detailed`."""
 
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
@@ -15,8 +16,9 @@ from .._tiling.images import Images
 from .._tiling.lazy import denoise_lazily
 from .._tiling.psf import Psf
 from .._tiling.solvers import Learning, Preset
-from .._tiling.survey import settled, survey
+from .._tiling.survey import Survey, settled, survey
 from .._tiling.tiling import Tiling
+from .intervals import check_interval, interval_around
 from .result import Result, summarise
 
 
@@ -176,18 +178,16 @@ def denoise_with(
     if is_dask(counts):
         return denoise_lazily(job, counts, channel_axis, joint_axis, mask, exposure, units)
     images = Images(counts, channel_axis, mask, exposure, units, joint_axis=joint_axis)
-    return _calibrate_and_denoise(job, images, counts)[0]
+    images, found, _ = _calibrated(images)
+    return denoise_images(job, images, counts, warned=found.announce())
 
 
-def _calibrate_and_denoise(
-    job: Job, images: Images, counts: Any, tile_fits: list[TileFit] | None = None
-) -> tuple[Any, Calibration | None, bool]:
-    """Return the estimate, any calibration that was found, and whether neighbours share their noise."""
+def _calibrated(images: Images) -> tuple[Images, Survey, Calibration | None]:
+    """Return `images` in settled units, what their noise showed, and any calibration that was found."""
     layout = images.layout
     found = survey([images], layout.place(layout.channel))
     calibration = found.calibration(layout.channel, len(layout.shape))
-    images = images.in_units(settled(images.units, calibration))
-    return denoise_images(job, images, counts, tile_fits, found.announce()), calibration, found.correlated
+    return images.in_units(settled(images.units, calibration)), found, calibration
 
 
 def denoise_detailed(
@@ -207,6 +207,7 @@ def denoise_detailed(
     seed: int = 0,
     progress: bool = False,
     history: bool = False,
+    interval: float | None = None,
 ) -> Result:
     """Denoise as `denoise` does, and also return what was learnt.
 
@@ -218,6 +219,10 @@ def denoise_detailed(
         As for `denoise`.
     history : bool
         Whether to keep the groups, and the estimate of every round.
+    interval : float, optional
+        A probability from 0.5 to 0.99, such as 0.95. The result's `lower` and `upper` then hold each pixel's
+        true value about that often. They rest on what the network expects of scenes, and do not add up over
+        a region. They are refused with a PSF, a joint axis, or the paper's presets.
 
     Returns
     -------
@@ -228,10 +233,17 @@ def denoise_detailed(
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
     solver = Learning.of(preset, dictionary, joint_axis is not None)
     job = _job(solver, psf, volume_psf, channel_axis, device, seed, progress, history)
+    if interval is not None:
+        check_interval(interval, solver.settings, job.psf is not None, solver.joint)
     images = Images(counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis=joint_axis)
     tile_fits: list[TileFit] = []
-    estimate, calibration, correlated = _calibrate_and_denoise(job, images, counts, tile_fits)
-    return summarise(estimate, solver.settings, tile_fits, images.layout, calibration, correlated)
+    images, found, calibration = _calibrated(images)
+    estimate = denoise_images(job, images, counts, tile_fits, found.announce())
+    result = summarise(estimate, solver.settings, tile_fits, images.layout, calibration, found.correlated)
+    if interval is None:
+        return result
+    lower, upper = interval_around(estimate, job, images, float(interval))
+    return replace(result, lower=lower, upper=upper)
 
 
 def _job(

@@ -34,6 +34,8 @@ class Result:
         ``estimate[regions[i]]`` is the image or tile that ``fits[i]`` describes.
     calibration : Calibration or None
         The gain and offset that were used, if either had to be found from the noise.
+    lower, upper : ndarray, Tensor or None
+        The ends of each pixel's `interval`, like `estimate` in kind and units, if one was asked for.
     """
 
     estimate: Any = field(repr=False)
@@ -43,6 +45,8 @@ class Result:
     fits: tuple[Fit, ...] = field(repr=False)
     regions: tuple[tuple[int | slice, ...], ...] = field(repr=False)
     calibration: Calibration | None = None
+    lower: Any = field(default=None, repr=False)
+    upper: Any = field(default=None, repr=False)
 
 
 def summarise(

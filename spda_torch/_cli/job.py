@@ -10,7 +10,7 @@ import numpy as np
 
 import spda_torch
 from spda_torch import _files as formats
-from spda_torch._cli import inputs, joint, messages, preview, psf
+from spda_torch._cli import inputs, joint, messages, paths, preview, psf
 from spda_torch._cli.picture import draw_panels
 from spda_torch._cli.record import make_record
 from spda_torch._files import Image
@@ -32,6 +32,10 @@ class Job:
 
     def absolute(self) -> "Job":
         return Job(self.source.absolute(), self.output.absolute(), self.preview and self.preview.absolute())
+
+    def bounds(self, args: argparse.Namespace) -> dict[str, Path]:
+        """The files for the ends of the error bars, if any are asked for."""
+        return paths.bounds_of(self.output) if args.interval else {}
 
     @property
     def lazy(self) -> bool:
@@ -76,12 +80,15 @@ def run_job(job: Job, args: argparse.Namespace, progress: bool = False, client: 
 
 
 def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bool, client: Any) -> str:
+    if job.lazy and args.interval:
+        raise ValueError("--interval needs the whole image in memory: write another format than Zarr")
     counts, maps = inputs.counts_and_maps(image, args)
     formats.check_output(job.output, args.dtype, image.with_planes(counts))
     options: dict[str, Any] = {
         **joint.axis_arguments(image, args),
         **psf.arguments(image, args),
         **{name: getattr(args, name) for name in ("dictionary", "device", "seed")},
+        **({"interval": args.interval} if args.interval else {}),
     }
     loaded = _Loaded(job.source, image, counts, maps, options)
     # Opened before the work, so that a folder that cannot be written costs no time. The output is
@@ -94,6 +101,10 @@ def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bo
             result = _denoise_whole(loaded, output, args, progress)
             estimate, summary = np.asarray(result.estimate), summarise(result)
             calibration = result.calibration
+            for end, path in job.bounds(args).items():
+                record = make_record(job.source, args, result, calibration) | {"bound": end}
+                with atomic_write(path, args.overwrite) as scratch:
+                    formats.write(scratch, image.with_planes(getattr(result, end)), record, args.dtype)
         if job.preview:
             from spda_torch._cli import samples  # Late, as it imports torch.
 

@@ -101,6 +101,12 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     )
     add("-o", "--output", help="a file, or a folder (default: NAME_denoised.EXT beside each input)")
     _add_method(parser)
+    add(
+        "--interval",
+        type=flag_values.number(float, "a probability such as 0.95", 0, 1),
+        metavar="0.95",
+        help="also write each pixel's error bar, as NAME_lower.EXT and NAME_upper.EXT beside the result",
+    )
     add("--dictionary", type=flag_values.path, metavar="FILE", help="start from one made by train-dictionary")
     add(
         "--joint-axis",

@@ -9,6 +9,8 @@ from spda_torch import _files as formats
 from spda_torch._files.formats import suffix_by_content
 
 _OUTPUT_MARK, _PREVIEW_MARK = "_denoised", "_preview"
+_ENDS = ("lower", "upper")
+_OUTPUT_MARKS = tuple(_OUTPUT_MARK + mark for mark in ("", _PREVIEW_MARK, *(f"_{end}" for end in _ENDS)))
 
 
 def _stem(path: Path) -> str:
@@ -28,7 +30,7 @@ def find_inputs(named: Sequence[Path], leave_out: Sequence[Path] = ()) -> list[P
                 file
                 for file in sorted(path.iterdir())
                 if not formats.is_folder(file) and not file.name.startswith(".")
-                if not _stem(file).endswith((_OUTPUT_MARK, _OUTPUT_MARK + _PREVIEW_MARK))
+                if not _stem(file).endswith(_OUTPUT_MARKS)
                 if file.resolve() not in left_out
             ]
             named = [file for file in files if formats.suffix_of(file)]
@@ -80,6 +82,12 @@ def check_apart(output: Path, stores: Sequence[Path], inputs: Sequence[Path]) ->
         raise ValueError(
             f"{output} overlaps {nested[0]}, an input, which is never overwritten: choose another with -o"
         )
+
+
+def bounds_of(output: Path) -> dict[str, Path]:
+    """The files for the two ends of the error bars."""
+    stem = _stem(output)
+    return {end: output.with_name(f"{stem}_{end}{output.name[len(stem) :]}") for end in _ENDS}
 
 
 def preview_of(output: Path) -> Path:

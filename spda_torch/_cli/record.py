@@ -20,7 +20,7 @@ _FILES = ("mask", "exposure", "dictionary")
 # Left out unless given, as MRC has room for only 800 characters.
 _IF_GIVEN = (
     *("gain_select", "offset_select", "image_axes", "decimal", "joint_axis"),
-    *("psf", "volume_psf", "psf_select", "bin", "columns", "region", "energy", "energy_bins"),
+    *("psf", "volume_psf", "psf_select", "bin", "columns", "region", "energy", "energy_bins", "interval"),
 )
 
 

@@ -40,6 +40,11 @@ def _check_flags(args: argparse.Namespace) -> None:
         if name in inputs.MAPS:
             inputs.read_side_file(name, args, lazy=True)
     psf.check_file(args)
+    if args.interval:
+        from spda_torch._arrays.intervals import check_interval
+
+        deblurred = bool(args.psf or args.volume_psf)
+        check_interval(args.interval, spda_torch.PRESETS[args.preset], deblurred, args.joint_axis is not None)
     if args.dictionary:
         spda_torch.load_dictionary(args.dictionary)
     if args.device and not args.scheduler:  # A cluster's devices are not this machine's.
@@ -65,7 +70,9 @@ def _run_and_report(jobs: list[Job], args: argparse.Namespace) -> int:
                 failed += 1
                 messages.error(f"{job.source}: {outcome.error}")
             elif not args.quiet:
-                written = f"{job.output} and {job.preview}" if job.preview else job.output
+                written = " and ".join(
+                    str(f) for f in (job.output, *job.bounds(args).values(), job.preview) if f
+                )
                 messages.say(f"{job.source} -> {written}: {outcome.summary}")
                 if outcome.note and outcome.note not in noted:
                     noted.add(outcome.note)
@@ -93,12 +100,12 @@ def _plan(
                 raise FileNotFoundError("no such file or folder")
             target = output or paths.default_output(source, args)
             job = Job(source, target, paths.preview_of(target) if args.preview else None)
-            files = [target, job.preview] if job.preview else [target]
+            files = [target, *([job.preview] if job.preview else []), *job.bounds(args).values()]
             for file in files:
                 # Without case, as on macOS and Windows.
                 if (owner := claimed.setdefault(str(file.resolve()).lower(), source)) != source:
                     raise ValueError(f"{file} is also the output of {owner}: run it apart, with another -o")
-            paths.check_apart(target, stores, kept)
+                paths.check_apart(file, stores, kept)
             finished = target.exists() and not formats.is_folder(target) and not same_inode(target)
             if args.skip_finished and finished:
                 if not args.quiet:
