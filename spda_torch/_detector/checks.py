@@ -46,7 +46,7 @@ def check_tiles(readings: Iterable[Reading], units_too: bool = True) -> list[str
         if (
             units_too
             and photons.scale
-            and (wrong := _wrong_units(reading._replace(exposure=1.0 * measured), photons))
+            and (wrong := _wrong_units(reading._replace(exposure=measured.astype(float)), photons))
         ):
             messages.append(wrong)
     return list(dict.fromkeys(messages))

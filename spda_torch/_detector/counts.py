@@ -65,7 +65,7 @@ def have_amplified_noise(cells: Cells, groups: Groups, variance: float, gain: fl
     # A scene's spectrum goes on falling. So does that of correlated noise, which needs more evidence.
     fall = np.average(groups.power[:, BAND == 3].mean(1) / groups.high, weights=groups.cells)
     white, large = fall < 1.06 + 1 / np.sqrt(groups.cells.sum()) / 2, len(cells.mean) >= _MANY_CELLS
-    strong = large and slope > 3 and high > 2 * level and contrast < _MOST_CONTRAST / 3
+    strong = large and slope > 3 and high > 2 * level and cells.mean.var() < _MOST_CONTRAST / 3 * high
     strong &= variance < 1.2 * gain * level  # a detector's offset is not far below zero
     if not (large or scatter < _MOST_SCATTER) or not (white or strong):
         return False
