@@ -17,7 +17,7 @@ from ..options import Options
 from ..outcome import Run
 from ..selection.candidates import Candidate, Sample
 from ..selection.weights import memberships
-from ..settings import AutoSettings, WienerStep
+from ..settings import AutoSettings, Settings, WienerStep
 from ..wiener_step import FLOOR, filter_step, noisy_rate
 from .alone import each_alone
 from .cube import Cube
@@ -59,7 +59,7 @@ class CubeBlur(_OfCube):
 class Alone(_OfCube):
     """Each plane denoised as an image, whatever the estimate so far."""
 
-    settings: AutoSettings
+    settings: Settings | AutoSettings
 
     @property
     def label(self) -> str:

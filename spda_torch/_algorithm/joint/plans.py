@@ -26,7 +26,8 @@ class Stage(NamedTuple):
 
     @property
     def round(self) -> Round:
-        return Round(self.candidates, self.opening, least_share=0 if self.opening else _LEAST_SHARE)
+        may_be_flat = self.opening and not self.least_earlier
+        return Round(self.candidates, may_be_flat, least_share=0 if self.opening else _LEAST_SHARE)
 
     def suits(self, planes: int, rate: float, earlier: float) -> bool:
         return planes >= self.least_planes and rate >= self.least_rate and earlier >= self.least_earlier
@@ -68,7 +69,7 @@ _SMOOTH = Stage(
     opening=True,
 )
 # Where things turn, or move each in its own way, planes are alike and yet have little to lend.
-_NETWORK = Stage("network", (Alone(replace(PRESETS["instant"], sources=True)),), opening=True)
+_NETWORK = Stage("network", (Alone(AutoSettings(scales=(), network=True)),), opening=True)
 # If the network wins most of the weight, the user's own settings are worth their far greater cost.
 _ALONE = Stage("alone", (Alone(PRESETS["fast"]),), opening=True, least_earlier=0.55)
 _WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)
