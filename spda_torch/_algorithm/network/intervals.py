@@ -10,7 +10,7 @@ from .rates import predict_images
 LEVELS = (0.5, 0.99)
 """The probabilities for which intervals were seen to cover."""
 
-_WIDENING = 1.0  # of the network's own spread, since real scenes surprise it more than generated ones
+_WIDENING = 1.15  # of the network's own spread, since real scenes surprise it more than generated ones
 _DISAGREEMENT = 0.3  # share of an estimate's distance from the network's that counts as spread too
 
 
