@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 from ..presets import PRESETS
 from ..selection.candidates import Candidate
@@ -69,8 +69,7 @@ _SMOOTH = Stage(
     opening=True,
 )
 # Where things turn, or move each in its own way, planes are alike and yet have little to lend.
-_INSTANT = cast(AutoSettings, PRESETS["instant"])
-_NETWORK = Stage("network", (Alone(replace(_INSTANT, sources=True)),), opening=True)
+_NETWORK = Stage("network", (Alone(PRESETS["instant"]),), opening=True)
 # If the network wins most of the weight, the user's own settings are worth their far greater cost.
 _ALONE = Stage("alone", (Alone(PRESETS["fast"]),), opening=True, least_earlier=0.55)
 _WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)

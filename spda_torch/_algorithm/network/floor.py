@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import bin_sum, blur, deviations, ramp, typical_rate, upscale
+from ..._numerics.resampling import anscombe, bin_sum, blur, ramp, typical_rate, upscale
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _LIT = (0.3, 0.45)  # rate / that around a typical photon, for a pixel to be kept untested
@@ -74,9 +74,9 @@ def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
 
 def _doubt(counts: Tensor, expected: Tensor) -> Tensor:
     """Return from 0 to 1 how near each pixel lies to `counts` that contradict what is `expected`."""
-    both = torch.cat([counts, expected])
-    # Sums under a Gaussian of height 2 have the variance of counts.
-    scores = [deviations(*_window_sums(both, width).clamp_min(0).chunk(2), 2).abs() for width in _TEST_WIDTHS]
+    both = 2 * torch.cat([counts, expected])  # sums under a Gaussian of height 2 have the variance of counts
+    stable = [anscombe(_window_sums(both, width).clamp_min(0)).chunk(2) for width in _TEST_WIDTHS]
+    scores = [(counted - predicted).abs() for counted, predicted in stable]
     return ramp(_window_sums(ramp(torch.stack(scores).amax(0), _MISFIT), _DOUBT_WIDTH), _DOUBT_AREA)
 
 

@@ -99,10 +99,8 @@ def choose_weights(
     problems = problems.sum(0, keepdim=True) if shared else problems
     weights = np.zeros(problems.shape[:3])
     flags = np.ones(weights[:, 0].shape, bool) if allowed is None else allowed.numpy(force=True)
-    wary = np.resize(
-        keep_last.numpy(force=True) if isinstance(keep_last, Tensor) else keep_last, len(held_out)
-    )
-    wary = wary.all(keepdims=True) if shared else wary
+    wary = torch.as_tensor(keep_last, device=held_out.device).expand(len(held_out)).tolist()
+    wary = [all(wary)] if shared else wary
     for image, (problem, kept) in enumerate(zip(problems.numpy(force=True), flags, strict=False)):
         weights[image][:, kept] = _solve(problem[:, kept][..., np.append(kept, [True] * 3)], wary[image])
     return torch.from_numpy(weights).to(held_out).expand(len(held_out), -1, -1)
