@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ..presets import PRESETS
 from ..selection.candidates import Candidate
@@ -72,6 +72,9 @@ _SMOOTH = Stage(
 _NETWORK = Stage("network", (Alone(PRESETS["instant"]),), opening=True)
 # If the network wins most of the weight, the user's own settings are worth their far greater cost.
 _ALONE = Stage("alone", (Alone(PRESETS["fast"]),), opening=True, least_earlier=0.55)
+# The paper's presets never use the network.
+_PATCHES = replace(cast(AutoSettings, PRESETS["fast"]), network=False, smooth_dark=False)
+_PATCHES_ALONE = _ALONE._replace(candidates=(Alone(_PATCHES),))
 _WIDE_STEP = _step(patch_size=6, group_size=48, reach=10, strength=0.5, binning=2)
 _WIDE = Stage("wide", _through(_WIDE_STEP))
 _NARROW = Stage("narrow", _through(_step(patch_size=4, group_size=36, reach=8, strength=0.55, spacing=1.15)))
@@ -112,7 +115,8 @@ _THOROUGH = Plan((_PROFILES, _SMOOTH, _NETWORK, _ALONE, *_FILTERS, _SOFTEN, _BOR
 def plan_for(settings: Settings | AutoSettings) -> Plan:
     """Return the rounds that `settings` ask for."""
     if isinstance(settings, Settings):
-        return _QUICK
+        stages = (_PATCHES_ALONE if stage is _ALONE else stage for stage in _QUICK.stages)
+        return _QUICK._replace(stages=tuple(stage for stage in stages if stage is not _NETWORK))
     plan = _THOROUGH if settings.thorough else _QUICK
     if not (settings.scales or settings.filters):  # these would add nothing to the network
         return plan._replace(stages=tuple(stage for stage in plan.stages if stage is not _ALONE))
