@@ -16,6 +16,8 @@ from spda_torch import PRESETS, baselines
 
 _AUTO = PRESETS["auto"]
 ABLATIONS = {
+    "auto-without-network": replace(_AUTO, network=False, smooth_dark=False),
+    "auto-without-contrast": replace(_AUTO, contrast=0.0),
     "auto-without-spda": replace(_AUTO, scales=()),
     **{
         f"auto-without-scale-{index}": replace(_AUTO, scales=[s for s in _AUTO.scales if s is not scale])

@@ -22,7 +22,7 @@ from spda_torch._numerics.model import Poisson
 from spda_torch._numerics.patches import Block
 from spda_torch._tiling.memory import within_memory
 
-PRESETS = ["fast", "auto", "paper-binned", "paper"]
+PRESETS = ["instant", "fast", "auto", "paper-binned", "paper"]
 PEERS = ["BM3D", "BM3D-classic", "BM3Dbin"]
 _GPU_CHUNK = 2**27  # elements, as with 8 GiB free
 

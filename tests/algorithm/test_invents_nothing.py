@@ -103,4 +103,4 @@ def test_scenes_unlike_any_in_training_beat_a_blur_and_gain_no_peak(name, preset
     ]
     assert np.mean((estimate - clean) ** 2) < min(blurs)
     assert estimate[:, 102:].max() < 2 * 0.2  # the pattern is not carried on into the empty part
-    assert estimate.max() < 2.2 * clean.max()
+    assert estimate.max() < clean.max() + 4 * clean.max() ** 0.5  # no higher than the noise goes

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._numerics.resampling import for_each, mean_rate, typical_rate
 from ..legacy import NETWORK, starts_from_network
-from ..network.rates import network_estimate, network_rates
+from ..network.rates import floored, network_estimate, network_rates
 from ..options import Options
 from ..outcome import Outcome, Run, Trials
 from ..results import Fit
@@ -50,7 +50,9 @@ def estimate(
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
     settings = replace(settings, network=starts_from_network(settings, recipe))
     if settings.network and not (settings.scales or settings.blurs or settings.filters):
-        rate = network_estimate(scene.background, scene.exposure)
+        rate = floored(
+            network_estimate(scene.background, scene.exposure), scene.background, scene.exposed
+        ).rate
         rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
         options.advance(1)
         return Outcome(rate, [Fit({NETWORK: 1.0}, sources=number) for number in _sources(scene)], {})
@@ -89,14 +91,12 @@ def _choose(
         brightness_bands(folds.training, scene.exposure, settings.bands),
         typical_rate(scene.background, options.shared).clamp_min(0),
     )
-    starts = (
-        network_rates(folds.training, scene.exposure) * folds.rescale
-        if settings.network
-        else _flat(split.training)
-    )
+    level = _flat(split.training)
+    starts = network_rates(folds.training, scene.exposure) * folds.rescale if settings.network else level
     first = _first_estimate(whole, settings.network, starts)
     # Where the first estimate finds only noise, it takes clear evidence to draw anything.
     flat = first.amax((1, 2, 3)) - first.amin((1, 2, 3)) <= _FLAT * first.amax((1, 2, 3))
+    starts = level.where(flat.view(-1, 1, 1, 1), starts)
     trial = try_round(round_._replace(opening=flat), split, starts, options.part(_TRIALS))
     filter_weights = weigh_filters(split, trial.estimates, settings, options)
     mixed, shares = run_round(round_, whole, first, trial.weights, bands, options.part(_CONCLUSIONS), trial)

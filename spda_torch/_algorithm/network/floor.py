@@ -7,6 +7,7 @@ their photons contradict that, what the network makes of them alone. Tensors are
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -36,9 +37,14 @@ _DOUBT_WIDTH, _DOUBT_AREA = 24.0, (0.0, 40.0)  # a floor is dropped so far aroun
 _SEARCHES = 2  # the second has a floor free of what the first found
 
 
+class Floored(NamedTuple):
+    rate: Tensor
+    doubt: Tensor  # from 0 to 1: where the floor is the network's, and so follows the photons closely
+
+
 def with_floor(
     rate: Tensor, counts: Tensor, exposure: Tensor, fit: Callable[[Tensor, Tensor], Tensor]
-) -> Tensor:
+) -> Floored:
     """Replace `rate` wherever it is dark and unsupported, by ``fit(counts, exposure)`` on those pixels."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = ramp(rate / typical, _LIT)
@@ -54,7 +60,7 @@ def with_floor(
     # Beside a kept core the network's floor falls short, so the two must meet far out, where they agree.
     glowing = doubt * ramp(floor / floor.amin((1, 2), keepdim=True).clamp_min(_LOWEST_RATE), _GLOWING)
     not_dark = [kept, glowing, ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE)]
-    return torch.lerp(floor, rate, torch.stack(not_dark).amax(0))
+    return Floored(torch.lerp(floor, rate, torch.stack(not_dark).amax(0)), doubt)
 
 
 def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:

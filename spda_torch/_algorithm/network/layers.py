@@ -35,7 +35,11 @@ def u_net(weights: Weights, features: Tensor) -> Tensor:
 
     def convolve(name: str, values: Tensor, stride: int = 1) -> Tensor:
         padding = (weights[name].shape[-1] - stride) // 2
-        return F.conv2d(values, weights[name], weights[f"{name}.bias"], stride, padding)
+        kernel, bias = weights[name], weights[f"{name}.bias"]
+        if values.device.type == "cpu" and torch.backends.mkldnn.is_available():
+            # conv2d picks its kernel by the size of the batch, which would leave a trace in the rounding.
+            return torch.mkldnn_convolution(values, kernel, bias, (padding,) * 2, (stride,) * 2, (1, 1), 1)
+        return F.conv2d(values, kernel, bias, stride, padding)
 
     def block(level: int, number: int, values: Tensor) -> Tensor:
         name = f"block{level}.{number}"

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._numerics.chunks import chunks
 from ..._numerics.resampling import bin_sum, mean_rate, scale_to_flux
-from .floor import with_floor
+from .floor import Floored, with_floor
 from .layers import u_net
 from .pyramid import Guide, Prediction, coarse_rate, predict
 from .weights import load_weights
@@ -16,7 +16,7 @@ from .weights import load_weights
 _VALUES_A_PIXEL = 32  # in the widest layer and its neighbours
 _FLIPS = ((-2, -1), (-1,), (-2,), ())
 # What the network makes of pure noise, in variances of a pixel: so much, and so much more for each pixel.
-_NOISE_ENERGY, _NOISE_A_PIXEL, _NOISE_BLOCKS = 6.0, 0.001, (16, 64, 512)
+_NOISE_ENERGY, _NOISE_A_PIXEL, _NOISE_BLOCKS = 4.0, 0.002, (16, 64, 512)
 
 
 def predict_images(counts: Tensor, exposure: Tensor | None) -> Prediction:
@@ -31,7 +31,7 @@ def predict_images(counts: Tensor, exposure: Tensor | None) -> Prediction:
 
 
 def network_rates(stack: Tensor, exposure: Tensor | None) -> Tensor:
-    """Estimate each copy of `stack` [images, copies, height, width], but for the floor of its dark parts.
+    """Estimate each copy of `stack` [images, copies, height, width].
 
     Each copy is seen flipped in another way, so that their mean has less of the network's own error.
     """
@@ -46,11 +46,14 @@ def network_rates(stack: Tensor, exposure: Tensor | None) -> Tensor:
 
 
 def network_estimate(counts: Tensor, exposure: Tensor | None, others: Tensor | None = None) -> Tensor:
-    """Estimate `counts` [images, height, width] in full, with the help of a stack of `others` if given."""
+    """Estimate `counts` [images, height, width], with the help of a stack of `others` if given."""
     exposure = torch.ones_like(counts) if exposure is None else exposure
     rate = _rate(counts, exposure)
-    if others is not None:
-        rate = _flat_if_noise(torch.lerp(rate, others.mean(1), 0.5), counts, exposure)
+    return rate if others is None else _flat_if_noise(torch.lerp(rate, others.mean(1), 0.5), counts, exposure)
+
+
+def floored(rate: Tensor, counts: Tensor, exposure: Tensor) -> Floored:
+    """Give the network's `rate` [images, height, width] a smooth floor in its dark parts."""
     return with_floor(rate, counts, exposure, _from_bins)
 
 
