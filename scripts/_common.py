@@ -16,7 +16,7 @@ from spda_torch import PRESETS, baselines
 
 _AUTO = PRESETS["auto"]
 ABLATIONS = {
-    "auto-without-network": replace(_AUTO, network=False, smooth_dark=False),
+    "auto-without-network": replace(_AUTO, network=False),
     "auto-without-contrast": replace(_AUTO, contrast=0.0),
     "auto-without-spda": replace(_AUTO, scales=()),
     **{

@@ -1,7 +1,4 @@
-"""The settings that no preset uses, but that users may.
-
-They are `faint`, `faint_below` and `filter_share`, and `smooth_dark` without `network`.
-"""
+"""The settings that no preset uses, but that users may: `faint`, `faint_below` and `filter_share`."""
 
 from collections.abc import Callable
 
@@ -11,14 +8,6 @@ from .._numerics.resampling import typical_rate
 from .options import Options
 from .outcome import Outcome, by_kind
 from .settings import AutoSettings, Settings
-
-NETWORK = "network"
-"""The network's label in results, and the mark of a recipe whose last weight is the network's."""
-
-
-def starts_from_network(settings: AutoSettings, recipe: dict[str, Tensor] | None) -> bool:
-    """Say whether the network gives the first estimate. `smooth_dark` needs it, so asks for it too."""
-    return settings.network or (NETWORK in recipe if recipe else settings.smooth_dark)
 
 
 def by_faintness(

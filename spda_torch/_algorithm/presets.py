@@ -130,7 +130,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
             network=True,
             smooth_dark=True,
         ),
-        "instant": AutoSettings(scales=(), network=True, contrast=0.2),
+        "instant": AutoSettings(scales=(), network=True, contrast=0.2, smooth_dark=True),
         "paper": _PAPER,
         "paper-binned": _PAPER_BINNED,
     }

@@ -222,8 +222,7 @@ class AutoSettings:
         Whether the network gives the first estimate, by which patches are grouped and which is mixed with
         the candidates. With no scales, blurs or filters it is the result, and no photons are held out.
     smooth_dark
-        Whether the parts far fainter than the rest are left to the network, unless held-out photons object.
-        It turns on `network`.
+        Whether the parts far fainter than the rest are smoothed as widely as their photons call for.
     contrast
         The largest share by which fine detail is raised at the end, where the counts show more of it.
     contours

@@ -1,7 +1,7 @@
-"""Leaving the dark parts of an image to the network.
+"""Giving the dark parts of an image a smooth floor, unless held-out photons object.
 
-Weights chosen by squared error hardly notice the dark parts. Patches make blobs of lone photons there, and
-filters dig moats beside bright edges. The network was trained to do neither.
+Weights chosen by squared error hardly notice the dark parts. Patches make blobs of lone photons there,
+filters dig moats beside bright edges, and the network draws haze.
 """
 
 import math
@@ -9,31 +9,27 @@ import math
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import bin_sum, blur, local_maximum, ramp, typical_rate, upscale
-from ..network.rates import floored
+from ..._numerics.resampling import bin_sum, blur, local_maximum, ramp, upscale
+from ..network.rates import floor_under
 from ..outcome import Trials
 from ..scene import Scene
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
-_LIT = (0.12, 0.24)  # the network's rate / that around a typical photon
-_SLOPE = (0.3, 0.55)  # the share of a difference from the network that held-out photons show too
+_SLOPE = (0.3, 0.55)  # the share of a difference from the floor that held-out photons show too
 _DEVIATIONS = (2.5, 4.0)  # by which they do
-_EDGE, _DETAIL = 3, 5.0  # pixels: left out beside what is lit, and over which the network is smoothed
+_EDGE, _DETAIL = 1, 5.0  # pixels: left out beside what is lit, and over which the floor is smoothed
 _BINNING, _WINDOW = 8, 5.0  # that is judged under a Gaussian of so many bins
 
 
-def network_in_the_dark(rate: Tensor, network: Tensor, scene: Scene, trials: Trials | None) -> Tensor:
-    """Keep `rate` [images, height, width] where it is lit, or where held-out photons prefer it."""
-    network, doubt = floored(network, scene.background, scene.exposed)
-    typical = typical_rate(scene.background).view(-1, 1, 1).clamp_min(1e-12)
-    kept = ramp(network / typical, _LIT)
+def smooth_dark(rate: Tensor, scene: Scene, trials: Trials | None = None) -> Tensor:
+    """Keep `rate` [images, height, width] where it is lit, supported, or preferred by held-out photons."""
+    floor, kept, doubt = floor_under(rate, scene.background, scene.exposed)
     if trials is not None:
-        # Errors at a bright edge would outweigh all the rest.
-        dark = 1 - local_maximum(ramp(torch.maximum(rate, network) / typical, _LIT), _EDGE)
-        # Detail that the network drew has seen the held-out photons, and would explain them away.
-        smooth = (blur(dark * (network + 1e-12).log(), _DETAIL) / blur(dark, _DETAIL).clamp_min(1e-6)).exp()
-        kept = torch.maximum(kept, _confirmed(trials, network.lerp(smooth, doubt), scene.exposed, dark))
-    return torch.lerp(network, rate, kept)
+        dark = 1 - local_maximum(kept, _EDGE)  # errors at a bright edge would outweigh all the rest
+        # Detail in the network's floor has seen the held-out photons, and would explain them away.
+        smooth = blur(floor.log(), _DETAIL).exp()
+        kept = torch.maximum(kept, _confirmed(trials, floor.lerp(smooth, doubt), scene.exposed, dark))
+    return torch.lerp(floor, rate, kept)
 
 
 def _confirmed(trials: Trials, floor: Tensor, exposure: Tensor, dark: Tensor) -> Tensor:

@@ -4,14 +4,12 @@ Its first stage, which sets the sources aside, is `Scene`. A stack is [images, c
 the copies are the folds or a single one.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..._numerics.resampling import for_each, mean_rate, typical_rate
-from ..legacy import NETWORK, starts_from_network
-from ..network.rates import floored, network_estimate, network_rates
+from ..network.rates import network_estimate, network_rates
 from ..options import Options
 from ..outcome import Outcome, Run, Trials
 from ..results import Fit
@@ -23,7 +21,7 @@ from ..selection.weights import brightness_bands
 from ..settings import AutoSettings
 from .candidates import QUICK, candidates
 from .contours import smooth_along_contours
-from .dark import network_in_the_dark
+from .dark import smooth_dark
 from .filters import apply_filters, restore_contrast, weigh_filters
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
@@ -33,8 +31,7 @@ _FLAT = 1e-4  # of its level: the range of a flat estimate, after rounding
 class _Choice(NamedTuple):
     """What was chosen for a batch, now or by a recipe."""
 
-    first: Tensor  # the stack of one estimate from which the candidates started
-    mix: Mix  # of that and the candidates' estimates from all the photons
+    mix: Mix  # of the first estimate and the candidates' estimates from all the photons
     filter_weights: Tensor  # [images or 1, 1, chains + 1]
     fits: list[Fit]
     trials: Trials | None = None  # of the mix
@@ -48,14 +45,14 @@ def estimate(
     recipe: dict[str, Tensor] | None,
 ) -> Outcome:
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
-    settings = replace(settings, network=starts_from_network(settings, recipe))
     if settings.network and not (settings.scales or settings.blurs or settings.filters):
-        rate = floored(
-            network_estimate(scene.background, scene.exposure), scene.background, scene.exposed
-        ).rate
+        rate = network_estimate(scene.background, scene.exposure)
         rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
+        rate = smooth_dark(rate, scene) if settings.smooth_dark else rate
         options.advance(1)
-        return Outcome(rate, [Fit({NETWORK: 1.0}, sources=number) for number in _sources(scene)], {})
+        return Outcome(
+            rate, [Fit({settings.labels[-1]: 1.0}, sources=number) for number in _sources(scene)], {}
+        )
     whole, round_ = (
         Sample.share(scene.background[:, None], scene.exposure),
         Round(candidates(settings, atoms, recipe)),
@@ -64,7 +61,7 @@ def estimate(
     if recipe:
         first = _first_estimate(whole, settings.network)
         mixed, _ = run_round(round_, whole, first, recipe["weights"], bands, options.part(1 - _FILTERS))
-        choice = _Choice(first, mixed, recipe["filter_weights"][None], [])
+        choice = _Choice(mixed, recipe["filter_weights"][None], [])
     else:
         choice = _choose(round_, scene, whole, bands, settings, options)
     rate = apply_filters(
@@ -73,10 +70,9 @@ def estimate(
     rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
     rate = smooth_along_contours(rate, scene.exposed, settings.contours)
     if settings.smooth_dark:
-        network = choice.first if settings.network else _first_estimate(whole, network=True)
-        rate = network_in_the_dark(rate, network[:, 0], scene, choice.trials)
+        rate = smooth_dark(rate, scene, choice.trials)
     options.advance(_FILTERS)
-    return Outcome(rate, choice.fits, _recipe_of(choice, settings), choice.trials)
+    return Outcome(rate, choice.fits, _recipe_of(choice), choice.trials)
 
 
 def _choose(
@@ -103,7 +99,7 @@ def _choose(
     gains = held_out_gain(trial.estimates, folds.photons, scene, settings.folds)
     fits = _report(scene, settings, mixed.runs, shares, gains)
     trials = Trials(trial.estimates, folds.held_out, settings.folds)
-    return _Choice(first, mixed, filter_weights, fits, trials)
+    return _Choice(mixed, filter_weights, fits, trials)
 
 
 def _first_estimate(whole: Sample, network: bool, trials: Tensor | None = None) -> Tensor:
@@ -116,12 +112,11 @@ def _flat(sample: Sample) -> Tensor:
     return (rates.view(len(sample.stack), -1, 1, 1) / sample.levels[..., None]).expand_as(sample.stack)
 
 
-def _recipe_of(choice: _Choice, settings: AutoSettings) -> dict[str, Tensor]:
+def _recipe_of(choice: _Choice) -> dict[str, Tensor]:
     runs = enumerate(choice.mix.runs)
     learnt = {f"dictionary_{index}": run.fits[0].dictionary for index, run in runs if run.fits}
     weights = {"weights": choice.mix.weights[0], "filter_weights": choice.filter_weights[0]}
-    marks = (QUICK, NETWORK) if settings.network else (QUICK,)
-    return learnt | weights | dict.fromkeys(marks, choice.filter_weights.new_ones(()))
+    return learnt | weights | {QUICK: choice.filter_weights.new_ones(())}
 
 
 def _sources(scene: Scene) -> list[int]:

@@ -37,15 +37,16 @@ _DOUBT_WIDTH, _DOUBT_AREA = 24.0, (0.0, 40.0)  # a floor is dropped so far aroun
 _SEARCHES = 2  # the second has a floor free of what the first found
 
 
-class Floored(NamedTuple):
-    rate: Tensor
+class Floor(NamedTuple):
+    floor: Tensor
+    kept: Tensor  # from 0 to 1: where the estimate stands
     doubt: Tensor  # from 0 to 1: where the floor is the network's, and so follows the photons closely
 
 
-def with_floor(
+def fit_floor(
     rate: Tensor, counts: Tensor, exposure: Tensor, fit: Callable[[Tensor, Tensor], Tensor]
-) -> Floored:
-    """Replace `rate` wherever it is dark and unsupported, by ``fit(counts, exposure)`` on those pixels."""
+) -> Floor:
+    """Find where `rate` is dark and unsupported, and a floor for it. `fit` runs the network."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = ramp(rate / typical, _LIT)
     lit = lit * ramp(_window_sums(lit, 2.0), _LIT_AREA)
@@ -60,7 +61,7 @@ def with_floor(
     # Beside a kept core the network's floor falls short, so the two must meet far out, where they agree.
     glowing = doubt * ramp(floor / floor.amin((1, 2), keepdim=True).clamp_min(_LOWEST_RATE), _GLOWING)
     not_dark = [kept, glowing, ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE)]
-    return Floored(torch.lerp(floor, rate, torch.stack(not_dark).amax(0)), doubt)
+    return Floor(floor, torch.stack(not_dark).amax(0), doubt)
 
 
 def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:

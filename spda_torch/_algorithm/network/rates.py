@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..._numerics.chunks import chunks
 from ..._numerics.resampling import bin_sum, mean_rate, scale_to_flux
-from .floor import Floored, with_floor
+from .floor import Floor, fit_floor
 from .layers import u_net
 from .pyramid import Guide, Prediction, coarse_rate, predict
 from .weights import load_weights
@@ -52,9 +52,9 @@ def network_estimate(counts: Tensor, exposure: Tensor | None, others: Tensor | N
     return rate if others is None else _flat_if_noise(torch.lerp(rate, others.mean(1), 0.5), counts, exposure)
 
 
-def floored(rate: Tensor, counts: Tensor, exposure: Tensor) -> Floored:
-    """Give the network's `rate` [images, height, width] a smooth floor in its dark parts."""
-    return with_floor(rate, counts, exposure, _from_bins)
+def floor_under(rate: Tensor, counts: Tensor, exposure: Tensor) -> Floor:
+    """Return a smooth floor for the dark parts of `rate` [images, height, width]."""
+    return fit_floor(rate, counts, exposure, _from_bins)
 
 
 def _rate(counts: Tensor, exposure: Tensor) -> Tensor:
