@@ -21,6 +21,8 @@ _ANGLE = np.pi * (np.arange(64) + 0.5) / 64
 _RESPONSE = np.abs(DCT @ np.exp(1j * np.arange(CELL)[:, None] * _ANGLE)) ** 2
 _TAPS = np.arange(-8, 9)
 
+_HALO = "mosaic with a halo"
+
 # The power of kernels along one axis, at strengths [shapes, 1] from 0 (none) to 1.
 _KERNELS: dict[str, Callable[[Plane], Plane]] = {
     "blur": lambda t: (np.exp(-((_TAPS / (0.2 + 1.5 * t)) ** 2) / 2) @ np.cos(_TAPS[:, None] * _ANGLE)) ** 2,
@@ -29,6 +31,7 @@ _KERNELS: dict[str, Callable[[Plane], Plane]] = {
     "cubic interpolation": lambda t: np.exp(-((0.83 * t * _ANGLE) ** 4)),
     "sinc interpolation": lambda t: np.exp(-((0.83 * t * _ANGLE) ** 6)),
     "slow amplifier": lambda t: 1 / (1 + (0.8 * t) ** 2 - 1.6 * t * np.cos(_ANGLE)),
+    _HALO: lambda t: (1 + np.cos(_ANGLE)) * _KERNELS["slow amplifier"](t),
 }
 _ALONG_ONE_AXIS = ("blur", "linear interpolation", "cubic interpolation", "slow amplifier")
 _FAMILIES = [(name, 1, 1) for name in _KERNELS if name != "slow amplifier"]
@@ -42,6 +45,7 @@ _SCATTER_ERROR = 0.7  # a band whose power differs between cells holds detail, a
 _OUTLIER = 2  # standard errors
 _PRICE_OF_A_KERNEL = 10  # in squared standard errors
 _REWEIGHTINGS = 4
+_SHARED_POWER, _STEADY = 4.0, 0.3  # times the highest band's power, and its scatter between cells
 
 _Kernel = tuple[str, float, float]  # a name, and the strengths down the columns and along the rows
 
@@ -92,7 +96,11 @@ def fit_noise(groups: Groups) -> Noise:
     down, along = (
         shared * np.average(np.cos(_ANGLE), weights=_KERNELS[name](np.array([[t]]))[0]) for t in strengths
     )
-    return Noise(unit * variance * _ceiling(groups, spectrum), error, (float(down), float(along)))
+    variance = variance * _ceiling(groups, spectrum)
+    if name == _HALO:  # it reaches beyond a cell, so wider sums vary more still
+        power = _KERNELS[name](np.array(strengths)[:, None])
+        variance = variance * np.prod(power[:, 0] * _RESPONSE[0].sum() / (power @ _RESPONSE[0]))
+    return Noise(unit * variance, error, (float(down), float(along)))
 
 
 def _ceiling(groups: Groups, spectrum: Plane) -> float:
@@ -168,4 +176,11 @@ def _photons_are_white(groups: Groups) -> bool:
         bright[HIGH].mean() / dark[HIGH].mean(),
     )
     error = np.sqrt(2 / HIGH.sum() * (1 / groups.cells[:third].sum() + 1 / groups.cells[-third:].sum()))
+    # Spots differ from cell to cell. Power that every cell has at middle frequencies is noise.
+    middle = bright[BAND == 2].mean() / bright[BAND == 5].mean()
+    if (
+        middle > _SHARED_POWER
+        and np.average(groups.scatter[:, BAND == 2].mean(1), weights=groups.cells) < _STEADY
+    ):
+        return False
     return bool(fall < 1.25 and growth > max(1.1, fall**2) * np.exp(2.5 * error))

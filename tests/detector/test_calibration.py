@@ -203,3 +203,13 @@ def test_other_libraries_masks_mark_missing_pixels(counts, cheap):
     tensor = torch.masked.masked_tensor(torch.from_numpy(spoilt), torch.from_numpy(~mask))
     for given in (Masked(spoilt, mask), tensor, [Masked(spoilt, mask)]):
         assert_array_equal(np.asarray(denoise(given, cheap)).squeeze(), expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_that_spreads_beyond_a_cell_is_not_taken_for_the_scene(seed):
+    random = np.random.default_rng(seed)
+    noise = convolve(random.normal(size=SCENE.shape), np.outer([0.5, 0.5], [0.5, 0.5]))
+    for axis in (0, 1):
+        noise = lfilter([0.65], [1, -0.35], noise, axis)
+    frame = (100 + 4 * SCENE + 30 * noise + random.normal(0, 2, SCENE.shape)).round()
+    assert 0.7 < estimate_calibration(frame).variance(frame.mean()) / 30**2 < 1.4
