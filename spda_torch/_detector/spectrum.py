@@ -44,6 +44,7 @@ _SHAPE_ERROR, _TAIL_ERROR = 0.05, 0.2
 _SCATTER_ERROR = 0.7  # a band whose power differs between cells holds detail, and counts for less
 _OUTLIER = 2  # standard errors
 _PRICE_OF_A_KERNEL = 10  # in squared standard errors
+_LEAST_IN_BOTH = 0.16  # a weaker correlation in both directions is far more often the scene's fine texture
 _REWEIGHTINGS = 4
 _SHARED_POWER, _STEADY = 4.0, 0.3  # times the highest band's power, and its scatter between cells
 
@@ -70,13 +71,20 @@ class _Fits(NamedTuple):
 
 def fit_noise(groups: Groups) -> Noise:
     """Find the kernel that best explains the spectra of `groups`, and the noise that it implies."""
+    noise = _best_of(groups, _FAMILIES)
+    if min(noise.correlation) > 0 and max(noise.correlation) < _LEAST_IN_BOTH:
+        return _best_of(groups, [family for family in _FAMILIES if not all(family[1:])])
+    return noise
+
+
+def _best_of(groups: Groups, families: Sequence[_Kernel]) -> Noise:
     unit = groups.power.mean()
     groups = groups._replace(power=groups.power / unit)
-    strength, steps = np.full(len(_FAMILIES), 0.5), np.arange(-3.5, 4) / 8
+    strength, steps = np.full(len(families), 0.5), np.arange(-3.5, 4) / 8
     for step in (1 / 16, 1 / 32, 1 / 64, 0):
         tried = (strength[:, None] + steps).clip(0, 1)
         kernels = [
-            (name, y * t, x * t) for (name, y, x), row in zip(_FAMILIES, tried, strict=True) for t in row
+            (name, y * t, x * t) for (name, y, x), row in zip(families, tried, strict=True) for t in row
         ]
         loss = _fit(groups, kernels).loss.reshape(tried.shape)
         strength, steps = tried[np.arange(len(tried)), loss.argmin(1)], np.array([-step, 0, step])

@@ -86,7 +86,7 @@ def gate(monkeypatch):
         open, steps, thread = threading.Event(), 0, None
 
     def advance(worker, share, real=Worker._advance):
-        Gate.steps += share > 0
+        Gate.steps += share > 0 or Gate.steps > 0
         real(worker, share)
         if share > 0:
             Gate.thread = threading.current_thread()
