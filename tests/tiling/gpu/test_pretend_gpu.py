@@ -40,7 +40,7 @@ def with_tensors(preset, device, counts=COUNTS, **arrays):
 
 def fitted_on_a_cube(device):
     layer, cube = SPDA("fast", joint_axis=0, psf=on(device, KERNELS), device=device), on(device, CUBE)
-    return layer.fit(cube)(cube)
+    return layer.fit(cube)(cube.mT)
 
 
 # Each takes a device, and returns an array or a tensor on that device.
