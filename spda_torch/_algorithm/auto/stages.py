@@ -50,13 +50,10 @@ def estimate(
         rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
         rate = smooth_dark(rate, scene) if settings.smooth_dark else rate
         options.advance(1)
-        return Outcome(
-            rate, [Fit({settings.labels[-1]: 1.0}, sources=number) for number in _sources(scene)], {}
-        )
-    whole, round_ = (
-        Sample.share(scene.background[:, None], scene.exposure),
-        Round(candidates(settings, atoms, recipe)),
-    )
+        fits = [Fit({settings.labels[-1]: 1.0}, sources=number) for number in _sources(scene)]
+        return Outcome(rate, fits, {})
+    whole = Sample.share(scene.background[:, None], scene.exposure)
+    round_ = Round(candidates(settings, atoms, recipe))
     bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
     if recipe:
         first = _first_estimate(whole, settings.network)
@@ -64,9 +61,8 @@ def estimate(
         choice = _Choice(mixed, recipe["filter_weights"][None], [])
     else:
         choice = _choose(round_, scene, whole, bands, settings, options)
-    rate = apply_filters(
-        whole, choice.mix.estimates, settings, choice.filter_weights, QUICK in (recipe or {})
-    )
+    quick = QUICK in (recipe or {})
+    rate = apply_filters(whole, choice.mix.estimates, settings, choice.filter_weights, quick)
     rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
     rate = smooth_along_contours(rate, scene.exposed, settings.contours)
     if settings.smooth_dark:

@@ -29,10 +29,8 @@ _WINDOWS = (1.5, 7.0)  # pixels: for spots, and for faint lines
 _OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
 _GLOW_WIDTHS, _GLOW_START = (2.0, 5.0, 11.0, 22.0), 0.3  # each starts with this share of the level's photons
 _GLOW_ITERATIONS, _GLOW_BINNING = 16, 4
-_TEST_WIDTHS, _MISFIT = (
-    (7.0, 20.0),
-    (3.0, 4.0),
-)  # windows, and the deviations at which they contradict a floor
+_TEST_WIDTHS = (7.0, 20.0)  # pixels, of the windows in which a floor is tested
+_MISFIT = (3.0, 4.0)  # deviations at which one of them contradicts it
 _DOUBT_WIDTH, _DOUBT_AREA = 24.0, (0.0, 40.0)  # a floor is dropped so far around so many such pixels
 _SEARCHES = 2  # the second has a floor free of what the first found
 
@@ -101,7 +99,6 @@ def _window_sums(values: Tensor, width: float) -> Tensor:
     factor = max(1, int(width // 2))
     margin = math.ceil(2 * width / factor)
     padded = F.pad(bin_sum(values, factor), (margin,) * 4)
-    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * (
-        2 * math.pi * (width / factor) ** 2
-    )
+    area = 2 * math.pi * (width / factor) ** 2
+    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * area
     return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]
