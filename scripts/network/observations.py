@@ -9,7 +9,7 @@ from scipy import ndimage, signal
 
 _PEAKS = ((0.003, 0.1), (0.1, 6), (6, 60), (60, 1e3), (1e3, 1e6))
 _CHANCES = {
-    scenes.landscape: (0.04, 0.69, 0.17, 0.07, 0.03),
+    scenes.landscape: (0.06, 0.67, 0.18, 0.06, 0.03),
     scenes.specimen: (0.02, 0.38, 0.42, 0.16, 0.02),
     scenes.sky: (0.25, 0.45, 0.17, 0.09, 0.04),
     scenes.objects: (0.1, 0.5, 0.2, 0.14, 0.06),
@@ -38,7 +38,7 @@ def observe(seed, random, plain):
         rate = pedestal + image * between(random, 1.2, 15) * np.sqrt(pedestal)
     if kind is scenes.sky:
         rate = rate * max(1, between(random, 0.001, 0.03) / rate.min())
-    if random.random() < (0.6 if kind is scenes.sky else 0.06):
+    if random.random() < (0.6 if kind is scenes.sky else 0.04):
         rate = rate + _stars(random, rate)
     if random.random() < (0.3 if kind is scenes.sky else 0.03):  # the edge of a field that no mask marks
         rate = rate * _field(random)

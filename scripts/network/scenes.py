@@ -104,6 +104,21 @@ def _curves(random, count, length, bend, width):
     return total
 
 
+def _struts(random):
+    """Return from 0 to 1 a frame of straight rods that meet and cross, and are no brighter where they do."""
+    canvas = Image.new("F", (_FINE, _FINE))
+    pen, length, width = ImageDraw.Draw(canvas), between(random, 10, 150), between(random, 2, 9)
+    for _ in range(int(between(random, 300, 4000) / length) + 1):
+        joints = [complex(*random.uniform(0, _FINE, 2))]
+        for angle in _direction(random, random.integers(2, 9)):
+            start = joints[random.integers(len(joints))]
+            joints.append(
+                start + random.choice([-1, 1]) * length * random.uniform(0.4, 1.6) * np.exp(1j * angle)
+            )
+            pen.line([start.real, start.imag, joints[-1].real, joints[-1].imag], 1.0, round(width))
+    return _shrink(np.asarray(canvas))
+
+
 def _leaves(random):
     """Return a heap of shaded leaves, with many more small ones than large, of about unit variance."""
     least = between(random, 1.2, 9)
@@ -268,9 +283,12 @@ def objects(random):
     """Return a few plain shapes or lines, on a background that may be thousands of times darker."""
     image = np.zeros((SIDE, SIDE), np.float32)
     for _ in range(random.integers(1, 4)):
-        if random.random() < 0.3:
+        kind = random.choice(3, p=[0.36, 0.24, 0.4])
+        if kind == 0:
             sizes = between(random, 1, 12), between(random, 150, 600), between(random, 0.003, 0.15)
             shape = _blur(_curves(random, *sizes, between(random, 0.7, 5)), between(random, 0.4, 1.5))
+        elif kind == 1:
+            shape = _struts(random)
         else:
             shape = _silhouette(random, between(random, 5, 90, random.integers(1, 6)))
         surface = np.exp(_material(random).clip(-2, 1.5)) if random.random() < 0.4 else 1
@@ -282,8 +300,8 @@ def objects(random):
     return image + floor * np.exp((random.random() < 0.3) * 0.3 * cloud(random, 3, 4))
 
 
-KINDS = (landscape,) * 10 + (specimen,) * 5 + (sky,) * 3 + (objects,) * 2
-DETAILED_KINDS = 12
+KINDS = (landscape,) * 10 + (specimen,) * 6 + (sky,) * 3 + (objects,) * 3
+DETAILED_KINDS = 13
 """So many of the first `KINDS` are full of edges and texture."""
 
 
