@@ -45,13 +45,27 @@ def estimate(
     recipe: dict[str, Tensor] | None,
 ) -> Outcome:
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
-    if settings.network and not (settings.scales or settings.blurs or settings.filters):
-        rate = network_estimate(scene.background, scene.exposure)
-        rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
-        rate = smooth_dark(rate, scene) if settings.smooth_dark else rate
-        options.advance(1)
+    if settings.scales or settings.blurs or settings.filters or not settings.network:
+        outcome = _mix_and_filter(settings, atoms, scene, options, recipe)
+    else:  # there is nothing to choose between
         fits = [Fit({settings.labels[-1]: 1.0}, sources=number) for number in _sources(scene)]
-        return Outcome(rate, fits, {})
+        outcome = Outcome(network_estimate(scene.background, scene.exposure), fits, {})
+        options.advance(1 - _FILTERS)
+    rate = restore_contrast(outcome.estimate, scene.background, scene.exposed, settings.contrast)
+    rate = smooth_along_contours(rate, scene.exposed, settings.contours)
+    if settings.smooth_dark:
+        rate = smooth_dark(rate, scene, outcome.trials)
+    options.advance(_FILTERS)
+    return outcome._replace(estimate=rate)
+
+
+def _mix_and_filter(
+    settings: AutoSettings,
+    atoms: Tensor | None,
+    scene: Scene,
+    options: Options,
+    recipe: dict[str, Tensor] | None,
+) -> Outcome:
     whole = Sample.share(scene.background[:, None], scene.exposure)
     round_ = Round(candidates(settings, atoms, recipe))
     bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
@@ -63,11 +77,6 @@ def estimate(
         choice = _choose(round_, scene, whole, bands, settings, options)
     quick = QUICK in (recipe or {})
     rate = apply_filters(whole, choice.mix.estimates, settings, choice.filter_weights, quick)
-    rate = restore_contrast(rate, scene.background, scene.exposed, settings.contrast)
-    rate = smooth_along_contours(rate, scene.exposed, settings.contours)
-    if settings.smooth_dark:
-        rate = smooth_dark(rate, scene, choice.trials)
-    options.advance(_FILTERS)
     return Outcome(rate, choice.fits, _recipe_of(choice), choice.trials)
 
 

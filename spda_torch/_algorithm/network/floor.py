@@ -47,7 +47,7 @@ def fit_floor(
     """Find where `rate` is dark and unsupported, and a floor for it. `fit` runs the network."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = ramp(rate / typical, _LIT)
-    lit = lit * ramp(_window_sums(lit, 2.0), _LIT_AREA)
+    lit = lit * ramp(window_sums(lit, 2.0), _LIT_AREA)
     kept = torch.maximum(lit, ramp(blur(lit, _SKIRT_WIDTH), _SKIRT))
     for _ in range(_SEARCHES):
         free = (1 - kept).square() + 1e-6
@@ -64,7 +64,7 @@ def fit_floor(
 
 def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
     """Fit a constant and some blurs of `light` to the `counts`, by expectation-maximisation."""
-    parts = torch.stack([torch.ones_like(light), *(_window_sums(light, w) for w in _GLOW_WIDTHS)], 1)
+    parts = torch.stack([torch.ones_like(light), *(window_sums(light, w) for w in _GLOW_WIDTHS)], 1)
     planes = torch.cat([counts[:, None], parts * exposure[:, None]], 1)
     binned = bin_sum(planes.flatten(0, 1), _GLOW_BINNING).view(*planes.shape[:2], -1).double()
     photons, expected = binned[:, :1], binned[:, 1:] + 1e-12
@@ -80,21 +80,21 @@ def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
 def _doubt(counts: Tensor, expected: Tensor) -> Tensor:
     """Return from 0 to 1 how near each pixel lies to `counts` that contradict what is `expected`."""
     both = 2 * torch.cat([counts, expected])  # sums under a Gaussian of height 2 have the variance of counts
-    stable = [anscombe(_window_sums(both, width).clamp_min(0)).chunk(2) for width in _TEST_WIDTHS]
+    stable = [anscombe(window_sums(both, width).clamp_min(0)).chunk(2) for width in _TEST_WIDTHS]
     scores = [(counted - predicted).abs() for counted, predicted in stable]
-    return ramp(_window_sums(ramp(torch.stack(scores).amax(0), _MISFIT), _DOUBT_WIDTH), _DOUBT_AREA)
+    return ramp(window_sums(ramp(torch.stack(scores).amax(0), _MISFIT), _DOUBT_WIDTH), _DOUBT_AREA)
 
 
 def _structure(rate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:
     """Return from 0 to 1 how far each pixel is `lit`, significantly above the `floor`, or next to such."""
     above = ramp(rate / floor, _ABOVE)
     gain = counts * (((rate / floor + 0.05) / 1.05).log() - _OVERFIT) - exposure * (rate - floor)
-    near, far = (_window_sums(gain * above * (1 - lit), width) for width in _WINDOWS)
+    near, far = (window_sums(gain * above * (1 - lit), width) for width in _WINDOWS)
     core = torch.maximum(lit, above * ramp(near, _NEARBY) * ramp(torch.maximum(near, far), _EVIDENCE))
     return torch.maximum(core, above * ramp(blur(core, _SKIRT_WIDTH), _SKIRT))
 
 
-def _window_sums(values: Tensor, width: float) -> Tensor:
+def window_sums(values: Tensor, width: float) -> Tensor:
     """Sum `values` under a Gaussian of height 1 around each pixel. Nothing lies beyond the borders."""
     factor = max(1, int(width // 2))
     margin = math.ceil(2 * width / factor)
