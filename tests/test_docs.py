@@ -38,3 +38,17 @@ def test_links_resolve():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
+def test_the_readme_lists_every_page_and_every_picture_is_shown():
+    readme, *pages = (page.read_text(encoding="utf-8") for page in PAGES)
+    for page in PAGES[1:]:
+        assert f"](docs/{page.name}) |" in readme
+    for picture in (ROOT / "docs" / "images").iterdir():
+        assert any(f"images/{picture.name})" in text for text in (readme, *pages)), picture.name
+
+
+def test_the_readme_repeats_only_scores_that_the_results_hold():
+    readme, results = ((ROOT / name).read_text(encoding="utf-8") for name in ("README.md", "docs/results.md"))
+    score = re.compile(r"\b\d\d\.\d\d\b")
+    assert set() < set(score.findall(readme)) <= set(score.findall(results))
