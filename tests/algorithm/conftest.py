@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -16,7 +18,9 @@ def scene():
 
 @pytest.fixture
 def draw():
-    return lambda clean, seed=0: np.random.default_rng(seed).poisson(clean)
+    """Draw photons. Set ``SPDA_TEST_SEED`` to see that a statistical test holds on other draws too."""
+    first = int(os.environ.get("SPDA_TEST_SEED", "0"))
+    return lambda clean, seed=0: np.random.default_rng(first + seed).poisson(clean)
 
 
 @pytest.fixture

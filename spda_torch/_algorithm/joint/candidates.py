@@ -29,7 +29,7 @@ _BLOCK_STEP = 5 / 8  # of a block's length, so that neighbouring blocks can be c
 
 
 class _OfCube(Candidate):
-    """A candidate that draws on the planes together."""
+    """A candidate that draws on the planes together. It sees no transients, which it would spread."""
 
     @abstractmethod
     def improve(self, cube: Cube, rate: Tensor) -> Tensor:
@@ -37,7 +37,8 @@ class _OfCube(Candidate):
 
     def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
         assert isinstance(sample, Cube)
-        return Run(self.improve(sample, earlier[:, 0])[:, None])
+        rate = (earlier - sample.brief).clamp_min(0)[:, 0]
+        return Run(self.improve(sample.lasting, rate)[:, None] + sample.brief)
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class CubeBlur(_OfCube):
 
 
 @dataclass(frozen=True)
-class Alone(_OfCube):
+class Alone(Candidate):
     """Each plane denoised as an image, whatever the estimate so far."""
 
     settings: Settings | AutoSettings
@@ -65,8 +66,9 @@ class Alone(_OfCube):
     def label(self) -> str:
         return "each plane alone"
 
-    def improve(self, cube: Cube, rate: Tensor) -> Tensor:
-        return each_alone(cube.counts, cube.exposure, self.settings, None, Options())[0] / cube.levels
+    def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
+        photons, _ = each_alone(sample.stack[:, 0], sample.exposure, self.settings, None, Options())
+        return Run((photons / sample.levels)[:, None])
 
 
 @dataclass(frozen=True)

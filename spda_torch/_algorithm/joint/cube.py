@@ -1,7 +1,8 @@
 """A cube of photons, with each plane's brightness taken as part of its exposure."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 from ..._numerics.cubes import smooth_ratio
 from ..._numerics.resampling import blur, mean_rate, ramp
 from ..selection.candidates import Sample
+from ..sources.transients import set_transients_aside
 from .regions import Division, divide
 
 REGION_NUMBERS = (2, 3, 5)
@@ -23,6 +25,8 @@ _HOLE = (0.25, 0.6)  # blurred share of missing pixels; a smaller hole is better
 class Cube(Sample):
     """Rates in a cube are relative to each plane's mean, so that bleaching or a spectrum is no change."""
 
+    transients: "Transients | None" = None
+
     @classmethod
     def of(cls, counts: Tensor, exposure: Tensor | None) -> "Cube":
         levels = mean_rate(counts, exposure)
@@ -32,6 +36,25 @@ class Cube(Sample):
                 seen = smooth_ratio(counts.sum(0)[None], (levels * exposure).sum(0)[None], _SCENE_WIDTH, 0)
                 levels = mean_rate(counts, exposure * (seen + _LEAST_LEVEL))
         return cls(counts[:, None], exposure, levels.clamp_min(_LEAST_LEVEL * levels.mean() + 1e-12))
+
+    def with_transients(self, keep_levels: bool = False) -> "Cube":
+        """Find the transients. They do not count in the planes' levels."""
+        counts, brief = set_transients_aside(self.counts, self.exposure, self.levels)
+        if not brief.any():
+            return self
+        levels = self.levels if keep_levels else Cube.of(counts, self.exposure).levels
+        lasting = Cube(counts[:, None], self.exposure, levels)
+        return replace(self, levels=levels, transients=Transients(lasting, (brief / levels)[:, None]))
+
+    @property
+    def lasting(self) -> "Cube":
+        """The cube without the photons of its transients."""
+        return self.transients.rest if self.transients else self
+
+    @property
+    def brief(self) -> Tensor | float:
+        """The relative rate of its transients, as a stack."""
+        return self.transients.rate if self.transients else 0.0
 
     @property
     def counts(self) -> Tensor:
@@ -54,6 +77,11 @@ class Cube(Sample):
     def brightness(self, rate: Tensor) -> Tensor:
         """Return the mean [height, width] of `rate` over the planes, each weighted by its level."""
         return (rate * self.levels).sum(0) / self.levels.sum()
+
+
+class Transients(NamedTuple):
+    rest: Cube
+    rate: Tensor
 
 
 def fill_from_other_planes(estimate: Tensor, exposure: Tensor) -> Tensor:

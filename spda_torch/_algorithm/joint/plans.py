@@ -29,6 +29,11 @@ class Stage(NamedTuple):
         may_be_flat = self.opening and not self.least_earlier
         return Round(self.candidates, may_be_flat, least_share=0 if self.opening else _LEAST_SHARE)
 
+    @property
+    def alone(self) -> bool:
+        """Whether it takes each plane by itself."""
+        return isinstance(self.candidates[0], Alone)
+
     def suits(self, planes: int, rate: float, earlier: float) -> bool:
         return planes >= self.least_planes and rate >= self.least_rate and earlier >= self.least_earlier
 

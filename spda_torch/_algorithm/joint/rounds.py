@@ -9,9 +9,10 @@ from ..._numerics.resampling import typical_rate
 from ..options import Options
 from ..presets import PRESETS
 from ..selection.rounds import Split, run_round, try_round
-from ..selection.weights import memberships, photon_shares
+from ..selection.weights import BANDS, memberships, photon_shares
 from ..settings import AutoSettings, Settings
 from .alone import each_alone
+from .changes import restore_changes
 from .cube import Cube
 from .plans import Stage, plan_for
 
@@ -19,6 +20,7 @@ FOLDS = 5
 """Parts into which the photons are dealt. One is held out: a cube has photons enough to choose by."""
 
 _BAND_WIDTHS, _BAND_PRIOR = (3.0, 2.0), 0.03  # over which brightness is measured, and its lean to the mean
+_LEAST_LEAD = 2.5  # standard errors; the weights were chosen on the same photons, which flatters a mix
 _SUM_SHARE = 0.3  # of the time, for the progress bar
 
 
@@ -42,7 +44,8 @@ def run_trial(
     plan = plan_for(settings)
     stages = dict.fromkeys(plan.stages)
     training = Cube(cube.stack - held_out[:, None], cube.exposure, cube.levels * (1 - 1 / FOLDS))
-    rates = typical_rate(cube.counts, pooled=True).clamp_min(0)
+    training = training.with_transients(keep_levels=True) if cube.transients else training
+    rates = typical_rate(cube.lasting.counts, pooled=True).clamp_min(0)
     split = Split(
         training, FOLDS * held_out[:, None], cube.weights.expand_as(held_out), _bands(training), rates
     )
@@ -51,16 +54,29 @@ def run_trial(
     start = rate = _sum_of_planes(training, for_sum, atoms, options.seed)
     options.advance(_SUM_SHARE)
     weights, earlier, typical = dict(recipe or {}), 0.0, float(rates[0])
+    alone = None
     for stage in stages:
         with options.part((1 - _SUM_SHARE) / len(stages)).completed() as part:
             if recipe and stage.name in recipe:
                 in_full = stage.round._replace(least_share=0)
                 rate = run_round(in_full, training, rate, recipe[stage.name], split.bands, part)[0].estimates
             elif not recipe and stage.suits(len(held_out), typical, earlier):
-                rate, chosen = try_round(stage.round, split, rate, part)[:2]
+                rate, chosen, runs = try_round(stage.round, split, rate, part)
+                alone = runs[0].estimates if stage.alone else alone
+                del runs  # they hold a cube for each candidate
                 weights[stage.name] = chosen[0]
                 earlier = 1 - float(photon_shares(chosen, split.bands, training.stack, shared=True)[0, -1])
+    if alone is not None and _lead(rate, alone, split) < _LEAST_LEAD:  # the planes have nothing to lend
+        own = [stage.name for stage in stages if stage.alone][-1]
+        rate, weights = alone, {own: rate.new_tensor([[1, 0]] * BANDS)}
     return Trial(start, rate[:, 0], weights)
+
+
+def _lead(rate: Tensor, other: Tensor, split: Split) -> float:
+    """Return by how many standard errors the stack `rate` is nearer to the held-out photons than `other`."""
+    change, expected = rate - other, split.exposure[:, None] * (rate + other) / 2
+    lead, variance = (change * (split.held_out - expected)).sum(), FOLDS * (change.square() * expected).sum()
+    return float(lead / (variance + 1e-30).sqrt())
 
 
 def improve(
@@ -86,7 +102,8 @@ def improve(
         rate = mixed.estimates
         del mixed  # it holds a cube for each candidate
         scales = _with_shares(scales, stage, shares[0].tolist()) if stage.opening else scales
-    return rate[:, 0], {label: share for label, share in scales.items() if share > 0}
+    rate = rate[:, 0] if all(stage.alone for stage in stages) else restore_changes(cube, rate[:, 0])
+    return rate, {label: share for label, share in scales.items() if share > 0}
 
 
 def _with_shares(scales: dict[str, float], stage: Stage, shares: list[float]) -> dict[str, float]:
@@ -99,10 +116,10 @@ def _with_shares(scales: dict[str, float], stage: Stage, shares: list[float]) ->
 
 def _sum_of_planes(cube: Cube, settings: Settings | AutoSettings, atoms: Tensor | None, seed: int) -> Tensor:
     """Denoise the sum of the planes, and return it as the stack of their relative rates."""
-    counts, weights = cube.counts.sum(0, keepdim=True), cube.weights.sum(0, keepdim=True)
+    counts, weights = cube.lasting.counts.sum(0, keepdim=True), cube.weights.sum(0, keepdim=True)
     exposure = None if cube.exposure is None else weights
     rate = each_alone(counts, exposure, settings, atoms, Options(seed=seed))[0]
-    return (rate / weights if exposure is None else rate).expand_as(cube.stack)
+    return (rate / weights if exposure is None else rate).expand_as(cube.stack) + cube.brief
 
 
 def _bands(cube: Cube) -> Tensor:

@@ -18,9 +18,7 @@ from ..scene import Scene
 from ..scene.folds import held_out_gain, thin
 from ..scene.glare import around_glare
 from ..settings import AutoSettings, Settings
-from ..sources.transients import set_transients_aside
 from .alone import each_alone
-from .changes import restore_changes
 from .cube import Cube, fill_from_other_planes
 from .registration import STILL, Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
@@ -145,26 +143,25 @@ class _Run:
         return outcome._replace(estimate=estimate)
 
     def _estimate(self, scene: Scene, options: Options, recipe: dict[str, Tensor] | None) -> Outcome:
-        """Align, set transients aside, go through the rounds, restore what changes, and shift back."""
+        """Align, set transients aside, go through the rounds, and shift back."""
         drift = self._drift
-        whole = Cube.of(drift.align(scene.counts), drift.align_exposure(scene.exposure, scene.counts))
-        lasting, brief = set_transients_aside(whole.counts, whole.exposure, whole.levels)
-        cube = Cube.of(lasting, whole.exposure)
+        cube = Cube.of(drift.align(scene.counts), drift.align_exposure(scene.exposure, scene.counts))
+        cube = cube.with_transients()
 
         def finish(
             weights: dict[str, Tensor], start: Tensor | None, options: Options
         ) -> tuple[Tensor, dict[str, float]]:
             rate, scales = improve(cube, weights, start, self._settings, self._atoms, options)
-            return drift.undo(restore_changes(cube, rate) * cube.levels + brief), scales
+            return drift.undo(rate * cube.levels), scales
 
         if recipe is not None and not options.sharpens:  # nothing is left to choose
             estimate, scales = finish(recipe, None, options)
             return Outcome(estimate, [Fit(scales)] * len(estimate), recipe)
         fold = _held_out(scene.counts, FOLDS, options.seed)
-        held_out = drift.align(fold) * torch.where(whole.counts != 0, lasting / whole.counts, 1)
-        trial = run_trial(cube, held_out, self._settings, self._atoms, options.part(_TRIAL_SHARE), recipe)
+        part = options.part(_TRIAL_SHARE)
+        trial = run_trial(cube, drift.align(fold), self._settings, self._atoms, part, recipe)
         estimate, scales = finish(trial.weights, trial.start, options.part(1 - _TRIAL_SHARE))
-        tested = drift.undo(trial.rate * cube.levels + brief)[:, None]
+        tested = drift.undo(trial.rate * cube.levels)[:, None]
         gains = held_out_gain(tested, fold[:, None], scene, FOLDS)
         fits = [Fit(scales, {}, gain) for gain in gains]
         return Outcome(estimate, fits, trial.weights, Trials(tested, FOLDS * fold[:, None], FOLDS))

@@ -55,16 +55,15 @@ def test_a_bright_cube_is_better_than_its_planes_alone(kind, peak, draw):
     assert decibels_gained(jointly(counts), denoise(counts, "fast"), clean) > 1
 
 
-def test_spots_that_wander_are_nearly_as_good_as_in_each_frame_alone(draw):
+@pytest.mark.parametrize(("spots", "photons", "step"), [(12, 150, 1.5), (5, 150, 2.5), (6, 1500, 2)])
+def test_spots_that_wander_are_as_good_as_in_each_frame_alone(spots, photons, step, draw):
     random = np.random.default_rng(1)
-    paths = 48 * random.random((12, 2)) + random.normal(0, 1.5, (6, 12, 2)).cumsum(0)
-    clean = 0.5 + np.stack([sum(spot(*place, 150, 1.3) for place in places) for places in paths])
+    paths = 48 * random.random((spots, 2)) + random.normal(0, step, (6, spots, 2)).cumsum(0)
+    clean = 0.5 + np.stack([sum(spot(*place, photons, 1.3) for place in places) for places in paths])
     counts = draw(clean)
     result = denoise_detailed(counts, "fast", joint_axis=0)
     assert result.scales["each plane alone"] > 0.3
-    assert (
-        decibels_gained(result.estimate, denoise(counts, "fast"), clean) > -1
-    )  # so few photons weigh roughly
+    assert decibels_gained(result.estimate, denoise(counts, "fast"), clean) > -0.1
 
 
 def test_planes_alone_do_not_depend_on_their_batches(draw, monkeypatch):
