@@ -13,6 +13,7 @@ from .._detector.units import PHOTONS, NumberOrMap, Units
 from .._tiling.device import Device
 from .._tiling.engine import Job, TileFit, denoise_images
 from .._tiling.images import Images
+from .._tiling.layout import Layout
 from .._tiling.lazy import denoise_lazily
 from .._tiling.psf import Psf
 from .._tiling.solvers import Learning, Preset
@@ -176,7 +177,8 @@ def denoise_with(
 ) -> Any:
     """Do as `denoise` does, with any solver."""
     if is_dask(counts):
-        return denoise_lazily(job, counts, channel_axis, joint_axis, mask, exposure, units)
+        layout = Layout(counts.shape, channel_axis, joint_axis)
+        return denoise_lazily(job, counts, layout, mask, exposure, units)
     images = Images(counts, channel_axis, mask, exposure, units, joint_axis=joint_axis)
     images, found, _ = _calibrated(images)
     return denoise_images(job, images, counts, warned=found.announce())

@@ -11,8 +11,10 @@ from torch import Tensor
 from .._algorithm.network.intervals import LEVELS, bounds
 from .._algorithm.options import Options
 from .._algorithm.settings import AutoSettings
+from .._detector.conversion import as_array
 from .._detector.photons import Photons
-from .._tiling.device import choose_device
+from .._tiling.blending import Blend
+from .._tiling.device import choose_device, like
 from .._tiling.engine import Job, learn_from
 from .._tiling.images import Images, read_photons
 
@@ -34,21 +36,19 @@ def check_interval(level: Any, settings: object, deblurred: bool, joint: bool) -
 
 def interval_around(estimate: Any, job: Job, images: Images, level: float) -> tuple[Any, Any]:
     """Return the lower and upper bounds, each of the kind, shape and units of the `estimate` of `images`."""
-    values = estimate.numpy(force=True) if isinstance(estimate, Tensor) else estimate
-    ends, device = [np.zeros_like(values), np.zeros_like(values)], choose_device(job.device, estimate)
+    values, device = as_array(estimate, "the estimate"), choose_device(job.device, estimate)
+    lower, upper = (Blend(images, job.tiling.spans(images.shape)) for _ in range(2))
     centre = images.layout.move(values)
-    for tile in job.tiling.cover(images.shape):
+    for tile in lower.tiles:
         (photons,) = read_photons(images, tile)
         if photons.scale:
-            found = _in_tile(centre[tile.key], photons, level, device)
+            low, high = _in_tile(centre[tile.key], photons, level, device)
         else:  # nothing was observed here, so it may hold anything that the rest of the image does
-            found = [photons.offset, centre[tile.image].max()]
-        for end, part in zip(ends, found, strict=True):
-            images.layout.move(end)[tile.key] += tile.weights() * part
-    lower, upper = np.minimum(ends[0], values), np.maximum(ends[1], values)  # which rounding could cross
-    if isinstance(estimate, Tensor):
-        return torch.from_numpy(lower).to(estimate.device), torch.from_numpy(upper).to(estimate.device)
-    return lower, upper
+            low, high = photons.offset, centre[tile.image].max()
+        lower.add(tile, low)
+        upper.add(tile, high)
+    # Rounding could take a bound across the estimate.
+    return like(estimate, np.minimum(lower.total, values)), like(estimate, np.maximum(upper.total, values))
 
 
 def _in_tile(estimate: NDArray[Any], photons: Photons, level: float, device: torch.device) -> list[Any]:

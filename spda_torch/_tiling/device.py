@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 
 Device = str | int | torch.device | None
 
@@ -35,6 +36,11 @@ def choose_device(device: Device, counts: object = None) -> torch.device:
             f"device '{chosen}' is not available, as torch sees {torch.cuda.device_count()} GPUs: use 'cpu'"
         )
     return chosen
+
+
+def like(counts: object, array: NDArray[Any]) -> Any:
+    """Return `array` as a tensor on the device of `counts`, if those are a tensor."""
+    return torch.from_numpy(array).to(counts.device) if isinstance(counts, torch.Tensor) else array
 
 
 def expects_gpu(device: Device) -> bool:

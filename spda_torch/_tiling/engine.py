@@ -20,9 +20,10 @@ from .._detector.checks import UNOBSERVED, check_tiles
 from .._detector.conversion import Plane
 from .._detector.photons import Photons
 from .._detector.warning import warn
-from .device import Device, choose_device, isolated, parse_device
-from .gaps import fill_gaps
+from .blending import Blend
+from .device import Device, choose_device, isolated, like, parse_device
 from .images import Images, read_photons
+from .layout import Layout
 from .memory import in_batches, within_memory
 from .progress import progress_bar
 from .psf import Psf
@@ -54,6 +55,9 @@ class Job:
     def __post_init__(self) -> None:
         parse_device(self.device)
         object.__setattr__(self, "seed", check_seed(self.seed))
+
+    def fitted_to(self, layout: Layout) -> "Job":
+        return replace(self, psf=self.psf and self.psf.fitted_to(layout.shape, layout.joint))
 
 
 class _Solved(NamedTuple):
@@ -91,44 +95,38 @@ def denoise_images(
 
     Their units are taken as they are. `warned` says that a warning about those has been given.
     """
-    device, tiles = choose_device(job.device, counts), job.tiling.cover(images.shape)
-    if job.psf is not None:
-        job = replace(job, psf=job.psf.fitted_to(images.shape, images.layout.joint))
-    estimate, empty = denoise_tiles(job, images, tiles, device, tile_fits, warned)
-    if empty and fill_gaps(images.layout.move(estimate), images, tiles, empty):
+    device, job = choose_device(job.device, counts), job.fitted_to(images.layout)
+    blend = Blend(images, job.tiling.spans(images.shape))
+    for tile, estimate, fits in denoise_tiles(job, images, blend.tiles, device, warned):
+        blend.add(tile, estimate)
+        if tile_fits is not None:
+            tile_fits += fits
+    if blend.fill_gaps():
         warn(UNOBSERVED)
-    return torch.from_numpy(estimate).to(counts.device) if isinstance(counts, Tensor) else estimate
+    return like(counts, blend.total)
 
 
 def denoise_tiles(
-    job: Job,
-    images: Images,
-    tiles: Sequence[Tile],
-    device: torch.device,
-    tile_fits: list[TileFit] | None = None,
-    warned: bool = False,
-) -> tuple[NDArray[Any], set[Tile]]:
-    """Return the weighted sum of the estimates of `tiles`, laid out as the counts were given.
-
-    Return too the tiles that are left out of it, as they are empty.
-    """
+    job: Job, images: Images, tiles: Sequence[Tile], device: torch.device, warned: bool
+) -> Iterator[tuple[Tile, Plane, list[TileFit]]]:
+    """Yield each of `tiles` that is not empty, with its estimate in the images' units, and its fits."""
     # A pass of its own, so that a bad value in the last tile does not cost the work on all the others.
     for message in check_tiles((images.read(layer) for tile in tiles for layer in tile.layers()), not warned):
         warn(message)
-    estimate, empty = np.zeros(images.layout.given, images.dtype), set(tiles)
-    arranged = images.layout.move(estimate)
     with progress_bar(job.progress) as advance:
         options = Options(seed=job.seed, history=job.history, advance=advance)
         for tile, planes in _solve_tiles(job, images, tiles, device, options):
-            empty.remove(tile)
-            fits = _add_tile(arranged, tile, planes, job.psf and job.psf.take([tile]))
-            if tile_fits is not None:
-                tile_fits += fits
-    return estimate, empty
+            estimate, fits = _finished(tile, planes, job.psf and job.psf.take([tile]))
+            if not np.abs(estimate).max() <= np.finfo(images.dtype).max:
+                raise ValueError(
+                    f"the estimate is not finite in {np.dtype(images.dtype)}: "
+                    "check the size of gain, offset and exposure"
+                )
+            yield tile, estimate, fits
 
 
-def _add_tile(estimate: NDArray[Any], tile: Tile, planes: list[_Solved], psf: Psf | None) -> list[TileFit]:
-    """Add the weighted `planes` of `tile` to the arranged `estimate`, and return the fits to report."""
+def _finished(tile: Tile, planes: list[_Solved], psf: Psf | None) -> tuple[Plane, list[TileFit]]:
+    """Return the estimate of `tile`, with its flux restored and in the input's units, and its fits."""
     layers, plane_weights, tile_fits = tile.layers(), tile.layer_weights(), []
     weights = layers[0].weights()
     rates = np.stack([plane.rate for plane in planes], dtype=np.float64)
@@ -141,13 +139,12 @@ def _add_tile(estimate: NDArray[Any], tile: Tile, planes: list[_Solved], psf: Ps
         else:
             for plane in np.flatnonzero(uneven).tolist():
                 rates[plane] *= _flux_correction(fluxes[plane], predicted[plane])
-    for plane, ((photons, _, fit), rate, flux) in enumerate(zip(planes, rates, fluxes, strict=True)):
-        share = plane_weights[plane] * weights * photons.to_units(rate)
-        estimate[layers[plane].key] += _finite(share, estimate.dtype)
+    for plane, ((photons, _, fit), flux) in enumerate(zip(planes, fluxes, strict=True)):
+        rates[plane] = photons.to_units(rates[plane])
         if fit is not None and photons.exposure.any():
             fit = fit if KEEP_RUNS.get() else replace(fit, runs={})
             tile_fits.append(TileFit(layers[plane], fit, float(plane_weights[plane] * flux)))
-    return tile_fits
+    return rates.reshape(tile.shape), tile_fits
 
 
 def learn_from(
@@ -236,11 +233,3 @@ def _flux_correction(counted: float, predicted: float) -> float:
     """
     within_noise = abs(counted - predicted) <= _FLUX_DEVIATIONS * math.sqrt(counted + 1)
     return counted / predicted if within_noise and predicted > 0 else 1.0
-
-
-def _finite(values: Plane, dtype: np.dtype[Any]) -> Plane:
-    if not np.abs(values).max() <= np.finfo(dtype).max:
-        raise ValueError(
-            f"the estimate is not finite in {dtype}: check the size of gain, offset and exposure"
-        )
-    return values

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial, reduce
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from .._detector.checks import UNOBSERVED
 from .._detector.conversion import Plane, as_array, check_dtype, dask_array, is_dask, result_dtype
 from .._detector.units import Units
 from .._detector.warning import warn
+from .blending import Blend
 from .device import choose_device, expects_gpu
 from .engine import Job, denoise_tiles
-from .gaps import completed
 from .images import Images
 from .layout import Layout
 from .survey import Survey, choose_crops, settled
@@ -36,106 +37,123 @@ class _Chunking(NamedTuple):
     overlaps: dict[int, int]  # of each axis that has several tiles
 
 
-class _Blocks(NamedTuple):
-    """What a task needs to know of its blocks."""
+class _Inputs(NamedTuple):
+    """The arguments that may be arrays: in Dask, with the arranged axes, or one block of each in a task."""
 
-    names: tuple[str, ...]  # the argument that each is a part of
-    units: Units  # those that are not maps
+    counts: Any
+    mask: Any
+    exposure: Any
+    gain: Any
+    offset: Any
+
+    @classmethod
+    def of(cls, counts: Any, layout: Layout, mask: Any, exposure: Any, units: Units) -> "_Inputs":
+        given = {"counts": counts, "mask": mask, "exposure": exposure, **units.maps}
+        arrays = {name: _arranged(array, name, layout) for name, array in given.items() if array is not None}
+        return cls(counts, None, None, units.gain, units.offset)._replace(**arrays)
+
+    def images(self, stored_dtype: np.dtype[Any], joint: bool = False) -> Images:
+        channel_axis, units = 0 if self.counts.ndim > 2 + joint else None, Units(self.gain, self.offset)
+        return Images(
+            self.counts, channel_axis, self.mask, self.exposure, units, stored_dtype, -3 if joint else None
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Tasks:
+    """The two tasks that each block gets. `found` is its part of what `_surveyed` returns."""
+
+    job: Job
+    axes: list[list[Span]]
     stored_dtype: np.dtype[Any]
 
-    def images(self, blocks: Sequence[Any], found: Plane | None = None, joint: bool = False) -> Images:
-        """Join `blocks`, in the units that `_surveyed` has `found` for them."""
-        arrays = dict(zip(self.names, blocks, strict=True))
-        units = replace(
-            self.units, **{name: arrays.pop(name) for name in ("gain", "offset") if name in arrays}
-        )
-        if found is not None:
-            units = settled(units, Calibration(found[..., :1], found[..., 1:2]))
-        channel_axis = 0 if arrays["counts"].ndim > 2 + joint else None
-        return Images(
-            **arrays,
-            channel_axis=channel_axis,
-            joint_axis=-3 if joint else None,
-            units=units,
-            stored_dtype=self.stored_dtype,
-        )
+    def solve(self, found: Plane, *blocks: Any, block_id: tuple[int, ...]) -> NDArray[Any]:
+        """Return the estimate of a tile, or NaN if it is empty."""
+        images, spans = self._images(found, _Inputs(*blocks)), self._spans(block_id)
+        psf = self.job.psf and self.job.psf.take([Tile.of(block_id[: -len(spans)], spans)])
+        job, device = replace(self.job, psf=psf, progress=False), choose_device(self.job.device)
+        block, warned = np.full(images.shape, np.nan, images.dtype), bool(found[..., 2].any())
+        for tile, estimate, _ in denoise_tiles(job, images, _tiles(images, spans), device, warned):
+            block[tile.key] = estimate
+        return block
+
+    def blend(self, found: Plane, block: NDArray[Any], *units: Any, block_id: tuple[int, ...]) -> Any:
+        """Blend a tile with its neighbours' overlaps, which lie around it in `block`, and return its core."""
+        spans = self._spans(block_id)
+        unread = np.broadcast_to(np.nan, (*block.shape[: -len(spans)], *(span.size for span in spans)))
+        images = self._images(found, _Inputs(unread, None, None, *units))
+        axes = [_with_neighbours(span) for span in spans]
+        blend = Blend(images, axes)
+        for part, place in zip(blend.tiles, grid(block.shape, *map(_side_by_side, axes)), strict=True):
+            if not np.isnan(block[place.key]).any():
+                blend.add(part, block[place.key])
+        if np.isnan(block).any():
+            for tile in _tiles(images, spans):
+                if not blend.reaches(tile):
+                    warn(_OUT_OF_REACH if any(len(axis) > 1 for axis in axes) else UNOBSERVED)
+                blend.total[tile.key] = blend.completed(tile)
+        core: tuple[Any, ...] = (..., *(span.core for span in spans))
+        return blend.total[core].copy()
+
+    def _images(self, found: Plane, blocks: _Inputs) -> Images:
+        images = blocks.images(self.stored_dtype, joint=len(self.axes) == 3)
+        return images.in_units(settled(images.units, Calibration(found[..., :1], found[..., 1:2])))
+
+    def _spans(self, block_id: tuple[int, ...]) -> list[Span]:
+        return [axis[place] for axis, place in zip(self.axes, block_id[-len(self.axes) :], strict=True)]
 
 
-def denoise_lazily(
-    job: Job,
-    counts: Any,
-    channel_axis: int | None,
-    joint_axis: int | None,
-    mask: Any,
-    exposure: Any,
-    units: Units,
-) -> Any:
+def denoise_lazily(job: Job, counts: Any, layout: Layout, mask: Any, exposure: Any, units: Units) -> Any:
     """Build the graph that denoises `counts`, chunked as they are. No value is read."""
     if any(math.isnan(length) for length in counts.shape):
         raise ValueError("counts has chunks of unknown size: call its compute_chunk_sizes() first")
-    layout, dtype = Layout(counts.shape, channel_axis, joint_axis), result_dtype(counts.dtype)
-    if job.psf is not None:
-        job = replace(job, psf=job.psf.fitted_to(layout.shape, layout.joint))
+    job, inputs = job.fitted_to(layout), _Inputs.of(counts, layout, mask, exposure, units)
     chunking = _chunking(job, layout, counts)
-    blocks, arrays = _inputs(counts, layout, mask, exposure, units)
-    found = _surveyed(blocks, arrays, layout, chunking)
-    tiled = {name: _tiled(array, layout, chunking) for name, array in zip(blocks.names, arrays, strict=True)}
-    map_blocks = partial(dask_array().map_blocks, meta=np.empty((0,) * counts.ndim, dtype))
+    found = _surveyed(_findings(inputs, layout, counts.dtype), units, layout, chunking)
+    tiled = _Inputs(*(_tiled(value, layout, chunking) if is_dask(value) else value for value in inputs))
+    tasks = _Tasks(job, chunking.spans, counts.dtype)
+    meta = np.empty((0,) * counts.ndim, result_dtype(counts.dtype))
+    map_blocks = partial(dask_array().map_blocks, meta=meta)
 
-    solve = partial(_solve, replace(job, progress=False), blocks, chunking.spans)
-    weighted = map_blocks(solve, found, *tiled.values(), chunks=tiled["counts"].chunks)
-    blend = partial(_blend, job, blocks._replace(names=("counts", *units.maps)), chunking.spans)
-    maps = [tiled[name] for name in units.maps]
-    blended = map_blocks(blend, found, _widened(weighted, chunking, 1), *maps, chunks=chunking.chunks)
+    solved = _widened(map_blocks(tasks.solve, found, *tiled, chunks=tiled.counts.chunks), chunking, 1)
+    blended = map_blocks(tasks.blend, found, solved, tiled.gain, tiled.offset, chunks=chunking.chunks)
     return layout.put_back(blended).rechunk(counts.chunks)
 
 
 def survey_lazily(counts: Any, layout: Layout, mask: Any, exposure: Any, units: Units) -> Survey:
     """Survey `counts` now, reading no more of them than the sample."""
-    blocks, arrays = _inputs(counts, layout, mask, exposure, units)
-    return Survey(units, _findings(blocks, arrays, layout).compute(scheduler="synchronous").ravel().tolist())
+    findings = _findings(_Inputs.of(counts, layout, mask, exposure, units), layout, counts.dtype)
+    return Survey(units, findings.compute(scheduler="synchronous").ravel().tolist())
 
 
-def _inputs(counts: Any, layout: Layout, mask: Any, exposure: Any, units: Units) -> tuple[_Blocks, list[Any]]:
-    given = {"counts": counts, "mask": mask, "exposure": exposure, **units.maps}
-    given = {name: array for name, array in given.items() if array is not None}
-    numbers = Units(**dict.fromkeys(units.unknown), **units.numbers)
-    return _Blocks(tuple(given), numbers, counts.dtype), [
-        _arranged(given[name], name, layout) for name in given
-    ]
-
-
-def _findings(blocks: _Blocks, arrays: list[Any], layout: Layout) -> Any:
+def _findings(inputs: _Inputs, layout: Layout, stored_dtype: np.dtype[Any]) -> Any:
     """Return each channel's finding [channels, 1, 1], from the crops that an array in memory would give."""
     da, crops = dask_array(), choose_crops([layout.shape], layout.place(layout.channel))[0]
-    whole = [da.broadcast_to(array, layout.shape) for array in arrays]
+    whole = [da.broadcast_to(value, layout.shape) if is_dask(value) else value for value in inputs]
     keys = [
         (None, *t.key) if layout.channel is None else (slice(None), *t.key[1:]) for _, ts in crops for t in ts
     ]
-    parts = [array[key].rechunk((1, -1, -1)) for key in keys for array in whole]
-    examine_block = partial(_examine, blocks, len(crops[0][1]))
+    parts = [value[key].rechunk((1, -1, -1)) if is_dask(value) else value for key in keys for value in whole]
+    examine_block = partial(_examine, stored_dtype, len(crops[0][1]))
     return da.map_blocks(examine_block, *parts, chunks=(1, 1, 1), meta=np.empty((0, 0, 0), object))
 
 
-def _examine(blocks: _Blocks, frames: int, *parts: NDArray[Any]) -> NDArray[Any]:
-    count = len(blocks.names)
-    crops = [
-        blocks.images([part[0] for part in parts[at : at + count]]) for at in range(0, len(parts), count)
-    ]
+def _examine(stored_dtype: np.dtype[Any], frames: int, *parts: Any) -> NDArray[Any]:
+    crops = [_Inputs(*blocks).images(stored_dtype) for blocks in _batched(parts, len(_Inputs._fields))]
     readings = [images.read(next(cover(images.shape, max(images.shape)))) for images in crops]
     finding = np.empty((1, 1, 1), object)
-    finding[0, 0, 0] = examine(
-        [readings[at : at + frames] for at in range(0, len(crops), frames)], blocks.units.unknown
-    )
+    finding[0, 0, 0] = examine(_batched(readings, frames), crops[0].units.unknown)
     return finding
 
 
-def _surveyed(blocks: _Blocks, arrays: list[Any], layout: Layout, chunking: _Chunking) -> Any:
+def _batched(items: Sequence[Any], size: int) -> list[Sequence[Any]]:
+    return [items[at : at + size] for at in range(0, len(items), size)]
+
+
+def _surveyed(findings: Any, units: Units, layout: Layout, chunking: _Chunking) -> Any:
     """Return each channel's gain and offset, and whether they were warned of: [channels, 1, ..., 1, 3]."""
-    findings = _findings(blocks, arrays, layout).rechunk(-1)
-    table = findings.map_blocks(
-        partial(_settle, blocks.units), chunks=(len(findings), 1, 3), meta=np.empty((0, 0, 0))
-    )
+    settle = partial(_settle, Units(**dict.fromkeys(units.unknown), **units.numbers))  # less any maps
+    table = findings.rechunk(-1).map_blocks(settle, chunks=(len(findings), 1, 3), meta=np.empty((0, 0, 0)))
     table = table[(slice(None), 0, *[None] * (len(layout.shape) - 2))]
     return table if layout.channel is None else table.rechunk({0: chunking.chunks[0]})
 
@@ -190,77 +208,17 @@ def _unmask(block: Any, dtype: np.dtype[Any]) -> NDArray[Any]:
     return np.ma.filled(block.astype(dtype, copy=False), np.nan if dtype.kind == "f" else 1)
 
 
-def _tile_spans(axes: list[list[Span]], block_id: tuple[int, ...]) -> list[Span]:
-    return [axis[place] for axis, place in zip(axes, block_id[-len(axes) :], strict=True)]
-
-
 def _tiles(images: Images, spans: list[Span]) -> list[Tile]:
     """Return the tile that a block holds of each of its images."""
-    return list(
-        grid(images.shape[: -len(spans)], *([span._replace(start=0, stop=span.size)] for span in spans))
-    )
+    return list(grid(images.shape, *([span._replace(start=0, stop=span.size)] for span in spans)))
 
 
-def _solve(
-    job: Job,
-    blocks: _Blocks,
-    axes: list[list[Span]],
-    found: Plane,
-    *parts: NDArray[Any],
-    block_id: tuple[int, ...],
-) -> NDArray[Any]:
-    """Return a tile's estimate times its weights, or NaN if it is empty."""
-    spans, joint = _tile_spans(axes, block_id), job.tiling.cube is not None
-    images = blocks.images(parts, found, joint)
-    if job.psf is not None:
-        job = replace(
-            job, psf=job.psf.take([Tile(block_id[: -len(axes)], spans[-2], spans[-1], *spans[:-2])])
-        )
-    device, warned = choose_device(job.device), found[..., 2].any()
-    estimate, empty = denoise_tiles(job, images, _tiles(images, spans), device, warned=bool(warned))
-    for tile in empty:
-        estimate[tile.key] = np.nan
-    return estimate
+def _with_neighbours(span: Span) -> list[Span]:
+    """Return `span`, counted from its own start, between the parts of its neighbours that overlap it."""
+    before = Span(0, span.fade_in, fade_out=span.fade_in, margin=span.margin)
+    after = Span(span.size - span.fade_out, span.size, fade_in=span.fade_out, margin=span.margin)
+    return [part for part in (before, span._replace(start=0, stop=span.size), after) if part.size]
 
 
-def _blend(
-    job: Job,
-    blocks: _Blocks,
-    axes: list[list[Span]],
-    found: Plane,
-    block: NDArray[Any],
-    *maps: NDArray[Any],
-    block_id: tuple[int, ...],
-) -> NDArray[Any]:
-    """Add the neighbours' shares, which lie around a tile, to its own, and keep half of each overlap."""
-    spans, absent = _tile_spans(axes, block_id), np.isnan(block)
-    total = _folded(np.where(absent, 0, block), spans)
-    if absent.any():
-        covered = _folded(~absent * reduce(np.multiply.outer, map(_weights_around, spans)), spans)
-        images = blocks.images(
-            [np.broadcast_to(np.nan, total.shape), *maps], found, job.tiling.cube is not None
-        )
-        for tile in _tiles(images, spans):
-            if not covered[tile.key].any():
-                warn(UNOBSERVED if all(len(axis) == 1 for axis in axes) else _OUT_OF_REACH)
-            total[tile.key] = completed(total[tile.key], covered[tile.key], images, tile)
-    core: tuple[Any, ...] = (..., *(span.core for span in spans))
-    return total[core].copy()
-
-
-def _folded(block: NDArray[Any], spans: list[Span]) -> NDArray[Any]:
-    """Add what lies around a tile onto the pixels that it overlaps."""
-    for axis, span in enumerate(spans, -len(spans)):
-        before, after = span.fade_in, span.fade_out
-        block = np.moveaxis(block, axis, 0)
-        own = block[before : len(block) - after].copy()
-        own[:before] += block[:before]
-        own[len(own) - after :] += block[len(block) - after :]
-        block = np.moveaxis(own, 0, axis)
-    return block
-
-
-def _weights_around(span: Span) -> Plane:
-    """Return the weights of a tile, between those of its neighbours' shares."""
-    own = span.weights()
-    return np.concatenate([1 - own[: span.fade_in], own, 1 - own[span.size - span.fade_out :]])
+def _side_by_side(spans: list[Span]) -> list[Span]:
+    return [Span(*ends) for ends in pairwise(accumulate((span.size for span in spans), initial=0))]

@@ -30,7 +30,7 @@ def sample(
     places = [
         (images, tile)
         for images in sources
-        for tile in grid(images.shape[:-2], _crops(images.shape[-2], height), _crops(images.shape[-1], width))
+        for tile in grid(images.shape, _crops(images.shape[-2], height), _crops(images.shape[-1], width))
     ]
     tiles: list[Tile] = []
     crops: list[Photons] = []

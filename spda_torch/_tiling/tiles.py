@@ -45,6 +45,10 @@ class Tile(NamedTuple):
     columns: Span
     planes: Span | None = None
 
+    @classmethod
+    def of(cls, image: tuple[int, ...], spans: Sequence[Span]) -> "Tile":
+        return cls(image, spans[-2], spans[-1], *spans[:-2])
+
     @property
     def spans(self) -> tuple[Span, ...]:
         return (self.rows, self.columns) if self.planes is None else (self.planes, self.rows, self.columns)
@@ -92,13 +96,13 @@ def spans(length: int, side: int, overlap: int = 0, margin: int = 0) -> list[Spa
     ]
 
 
-def grid(leading: Sequence[int], *axes: Sequence[Span]) -> Iterator[Tile]:
-    """Yield the tiles of each image in turn. `axes` are the spans of any planes, the rows and the columns."""
-    for image in np.ndindex(*leading):
-        for *planes, row, column in product(*axes):
-            yield Tile(image, row, column, *planes)
+def grid(shape: Sequence[int], *axes: Sequence[Span]) -> Iterator[Tile]:
+    """Yield the tiles of each image in turn. `axes` cut the last of `shape`: any planes, rows and columns."""
+    for image in np.ndindex(*shape[: -len(axes)]):
+        for extent in product(*axes):
+            yield Tile.of(image, extent)
 
 
 def cover(shape: Sequence[int], side: int, overlap: int = 0) -> Iterator[Tile]:
     """Yield tiles that cover images [..., height, width]."""
-    return grid(shape[:-2], spans(shape[-2], side, overlap), spans(shape[-1], side, overlap))
+    return grid(shape, spans(shape[-2], side, overlap), spans(shape[-1], side, overlap))

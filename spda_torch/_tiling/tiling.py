@@ -71,8 +71,7 @@ class Tiling(NamedTuple):
 
     def cover(self, shape: Sequence[int]) -> list[Tile]:
         """Return the tiles of an array of images, or of cubes."""
-        axes = self.spans(shape)
-        return list(grid(shape[: -len(axes)], *axes))
+        return list(grid(shape, *self.spans(shape)))
 
     def tile_bytes(self, shape: Sequence[int]) -> int:
         if self.settings is None:
