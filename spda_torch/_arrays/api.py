@@ -1,7 +1,7 @@
 """`denoise` and `denoise_detailed`."""
 
 from dataclasses import replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, TypedDict, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,61 +22,35 @@ from .._tiling.tiling import Tiling
 from .intervals import check_interval, interval_around
 from .result import Result, summarise
 
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class _Keywords(TypedDict, total=False):
+    """The keywords of `denoise`, for its overloads."""
+
+    channel_axis: int | None
+    joint_axis: int | None
+    psf: Any
+    volume_psf: Any
+    mask: Any
+    exposure: Any
+    gain: NumberOrMap
+    offset: NumberOrMap
+    dictionary: Any
+    device: Device
+    seed: int
+    progress: bool
+
 
 @overload
-def denoise(
-    counts: Tensor,
-    preset: Preset = ...,
-    *,
-    channel_axis: int | None = ...,
-    joint_axis: int | None = ...,
-    psf: Any = ...,
-    volume_psf: Any = ...,
-    mask: Any = ...,
-    exposure: Any = ...,
-    gain: NumberOrMap = ...,
-    offset: NumberOrMap = ...,
-    dictionary: Any = ...,
-    device: Device = ...,
-    seed: int = ...,
-    progress: bool = ...,
-) -> Tensor: ...
+def denoise(counts: Tensor, preset: Preset = ..., **keywords: "Unpack[_Keywords]") -> Tensor: ...
 @overload
 def denoise(
-    counts: NDArray[Any],
-    preset: Preset = ...,
-    *,
-    channel_axis: int | None = ...,
-    joint_axis: int | None = ...,
-    psf: Any = ...,
-    volume_psf: Any = ...,
-    mask: Any = ...,
-    exposure: Any = ...,
-    gain: NumberOrMap = ...,
-    offset: NumberOrMap = ...,
-    dictionary: Any = ...,
-    device: Device = ...,
-    seed: int = ...,
-    progress: bool = ...,
+    counts: NDArray[Any], preset: Preset = ..., **keywords: "Unpack[_Keywords]"
 ) -> NDArray[np.floating[Any]]: ...
 @overload
-def denoise(
-    counts: object,
-    preset: Preset = ...,
-    *,
-    channel_axis: int | None = ...,
-    joint_axis: int | None = ...,
-    psf: Any = ...,
-    volume_psf: Any = ...,
-    mask: Any = ...,
-    exposure: Any = ...,
-    gain: NumberOrMap = ...,
-    offset: NumberOrMap = ...,
-    dictionary: Any = ...,
-    device: Device = ...,
-    seed: int = ...,
-    progress: bool = ...,
-) -> Any: ...
+def denoise(counts: object, preset: Preset = ..., **keywords: "Unpack[_Keywords]") -> Any: ...
 def denoise(
     counts: Any,
     preset: Preset = "auto",

@@ -1,5 +1,7 @@
 """Results, seeds, progress and dictionaries."""
 
+import inspect
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,14 @@ from numpy.testing import assert_array_equal
 
 import spda_torch
 from spda_torch import denoise, denoise_detailed, train_dictionary
+from spda_torch._arrays.api import _Keywords
 from spda_torch._tiling import samples
 from spda_torch._tiling.images import Images
+
+
+def test_the_overloads_have_every_keyword_of_denoise():
+    signature = inspect.getfullargspec(denoise)
+    assert _Keywords.__annotations__ == {name: signature.annotations[name] for name in signature.kwonlyargs}
 
 
 def test_the_detailed_result_holds_the_same_estimate(counts, scene):
