@@ -1,6 +1,7 @@
 """`SPDA`, the denoiser as a torch module."""
 
 import io
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from .._tiling.images import Images
 from .._tiling.layout import check_axis
 from .._tiling.psf import Psf
 from .._tiling.samples import sample, sample_cube
-from .._tiling.solvers import Frozen, Learning, Preset
+from .._tiling.solvers import Learning, Preset
 from .._tiling.survey import settled, survey
 from .._tiling.tiling import Tiling
 from .state import CHANNEL, ModuleState, copy_to_cpu, decode, encode
@@ -72,7 +73,7 @@ class SPDA(nn.Module):
         Tiling.of(learning, psf)  # which refuses a PSF that is too large
         units = Units(gain, offset).copy()
         # Not in buffers, which a cast would round and whose shapes a fresh module could not know.
-        self._state = ModuleState(learning, units, check_seed(seed), joint_axis=joint_axis, psf=psf)
+        self._state = ModuleState(learning, units, check_seed(seed), joint_axis, psf)
         placement = torch.empty(0, device=choose_device("cpu" if device is None else device))
         self.register_buffer("_placement", placement, persistent=False)
 
@@ -84,7 +85,7 @@ class SPDA(nn.Module):
     @property
     def fitted(self) -> bool:
         """Whether `fit` has frozen the dictionaries and scales."""
-        return self._state.recipe is not None
+        return self._state.learning.recipe is not None
 
     @property
     def calibration(self) -> Calibration | None:
@@ -101,13 +102,10 @@ class SPDA(nn.Module):
         """
         if not isinstance(counts, Tensor):
             raise TypeError(f"SPDA takes a tensor, not {type(counts).__name__}: use denoise for other arrays")
-        learning, recipe, psf = self._state.learning, self._state.recipe, self._state.psf
-        solver = learning if recipe is None else Frozen(self.settings, recipe, learning.joint)
-        job = Job(solver, Tiling.of(learning, psf), self._device(counts), self._state.seed, psf=psf)
-        images = self._images(
-            counts, mask, exposure, self._state.calibration or settled(self._state.units, None)
-        )
-        warned = self._state.calibration is None and survey([images], None).announce(_REMEDY)
+        learning, units, seed, _, psf, calibration = self._state
+        job = Job(learning, Tiling.of(learning, psf), self._device(counts), seed, psf=psf)
+        images = self._images(counts, mask, exposure, calibration or settled(units, None))
+        warned = calibration is None and survey([images], None).announce(_REMEDY)
         estimate = denoise_images(job, images, counts, warned=warned)
         if (dtype := self._placement.dtype) == torch.float32:
             return estimate
@@ -132,7 +130,7 @@ class SPDA(nn.Module):
         SPDA
             This module.
         """
-        learning, seed, psf = self._state.learning, self._state.seed, self._state.psf
+        learning, seed, psf = replace(self._state.learning, recipe=None), self._state.seed, self._state.psf
         items = images if isinstance(images, list | tuple) else [images]
         if not items:
             raise ValueError("images is empty: pass at least one image")
@@ -153,9 +151,8 @@ class SPDA(nn.Module):
         psf = psf and psf.fitted_to(sources[0].shape, learning.joint).take(tiles)
         options = Options(seed=seed, shared=True)
         _, _, recipe = learn_from(learning.restore, crops, self._device(items[0]), options, psf)
-        self._state = self._state._replace(
-            recipe=Recipe(copy_to_cpu(recipe.tensors)), calibration=calibration and units
-        )
+        learning = replace(learning, recipe=Recipe(copy_to_cpu(recipe.tensors)))
+        self._state = self._state._replace(learning=learning, calibration=calibration and units)
         return self
 
     def _images(self, counts: Any, mask: Any, exposure: Any, units: Units) -> Images:
@@ -193,16 +190,18 @@ class SPDA(nn.Module):
 
     def extra_repr(self) -> str:
         units = self._state.calibration or self._state.units
-        shown = dict.fromkeys(units.unknown, "None") | {
-            name: f"{number:g}" for name, number in units.numbers.items()
-        }
-        shown |= {name: f"map {list(array.shape)}" for name, array in units.maps.items()}
-        parts = [f"gain={shown['gain']}", f"offset={shown['offset']}"]
+        parts = [f"gain={_shown(units.gain)}", f"offset={_shown(units.offset)}"]
         if self._state.joint_axis is not None:
             parts.append(f"joint_axis={self._state.joint_axis}")
         if psf := self._state.psf:
             parts.append(f"{psf.name}={list(psf.kernels.shape[len(psf.kernels) == 1 :])}")
         return ", ".join([*parts, f"fitted={self.fitted}"])
+
+
+def _shown(unit: Any) -> str:
+    if unit is None:
+        return "None"
+    return f"{unit:g}" if isinstance(unit, float) else f"map {list(unit.shape)}"
 
 
 # A pickle names its class by this, so it must be a name that will not move.

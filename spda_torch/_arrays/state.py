@@ -31,7 +31,6 @@ class ModuleState(NamedTuple):
     learning: Learning
     units: Units
     seed: int
-    recipe: Recipe | None = None
     joint_axis: int | None = None
     psf: Psf | None = None
     calibration: Units | None = None  # `units`, completed by `fit`
@@ -39,39 +38,31 @@ class ModuleState(NamedTuple):
 
 def encode(state: ModuleState) -> dict[str, Any]:
     """Store the settings by value, not by a preset's name: presets may change between releases."""
-    atoms, psf = state.learning.atoms, state.psf
+    atoms, recipe, psf = state.learning.atoms, state.learning.recipe, state.psf
+    maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
+    found = state.calibration and {
+        name: torch.tensor(np.array(getattr(state.calibration, name))) for name in state.units.unknown
+    }
+    plain_psf = other_psf = None
+    if psf and (psf.volume or len(psf.kernels) > 1):
+        other_psf = {psf.name: torch.tensor(psf.kernels)}
+    elif psf:
+        plain_psf = torch.tensor(psf.kernels[0])
     stored: dict[str, Any] = {
         "format_version": _PLAIN_FORMAT,
         "settings": _encode_settings(state.learning.settings),
         "dictionary": None if atoms is None else torch.from_numpy(atoms.copy()),
         "units": state.units.numbers,
         "seed": state.seed,
-        "recipe": None if state.recipe is None else copy_to_cpu(state.recipe.tensors),
+        "recipe": recipe and copy_to_cpu(recipe.tensors),
     }
-    maps = {name: torch.from_numpy(array.copy()) for name, array in state.units.maps.items()}
-    found = state.calibration and {
-        name: torch.tensor(np.array(getattr(state.calibration, name))) for name in state.units.unknown
-    }
-    plain = psf is not None and not psf.volume and len(psf.kernels) == 1
-    kernels = torch.tensor(psf.kernels if psf else ())
-    additions: dict[int, dict[str, Any]] = {
-        _FORMAT_WITH_MAPS: {"maps": maps},
-        _FORMAT_WITH_AXIS: {
-            "joint_axis": state.joint_axis,
-            "psf": kernels[0] if plain else None,
-        },
-        _LATEST_FORMAT: {
-            "calibration": found,
-            "kernels": None if plain or psf is None else {psf.name: kernels},
-        },
-    }
-    used = [
-        n
-        for n, added in additions.items()
-        if any(not isinstance(v, dict | None) or v for v in added.values())
-    ]
-    for version in range(_FORMAT_WITH_MAPS, max(used, default=_PLAIN_FORMAT) + 1):
-        stored.update(additions[version], format_version=version)
+    needs_axis = found or psf or state.joint_axis is not None
+    if maps or needs_axis:
+        stored.update(format_version=_FORMAT_WITH_MAPS, maps=maps)
+    if needs_axis:
+        stored.update(format_version=_FORMAT_WITH_AXIS, joint_axis=state.joint_axis, psf=plain_psf)
+    if found or other_psf:
+        stored.update(format_version=_LATEST_FORMAT, calibration=found, kernels=other_psf)
     return stored
 
 
@@ -89,13 +80,14 @@ def decode(stored: Any) -> ModuleState:
         units = Units(**{"gain": None, "offset": None, **stored["units"], **maps}).copy()
         found = stored["calibration"] if version >= _LATEST_FORMAT else None
         kernels = {"psf": psf} | (stored.get("kernels") or {})
+        settings, joint = _decode_settings(stored["settings"]), joint_axis is not None
+        recipe = None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"]))
         return ModuleState(
-            Learning.of(_decode_settings(stored["settings"]), stored["dictionary"], joint_axis is not None),
+            replace(Learning.of(settings, stored["dictionary"], joint), recipe=recipe),
             units,
             check_seed(stored["seed"]),
-            None if stored["recipe"] is None else Recipe(copy_to_cpu(stored["recipe"])),
             check_axis(joint_axis, "joint_axis"),
-            Psf.of(**kernels, joint=joint_axis is not None, channel=CHANNEL),
+            Psf.of(**kernels, joint=joint, channel=CHANNEL),
             replace(units, **found).copy() if found else None,
         )
     except (AttributeError, IndexError, KeyError, TypeError) as error:

@@ -31,11 +31,15 @@ class Solver(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Learning:
-    """Learns from each image itself or, if `joint`, from a batch that is the planes of one cube."""
+    """Learns from each image itself or, if `joint`, from a batch that is the planes of one cube.
+
+    Given a `recipe`, it follows what was learnt before instead.
+    """
 
     settings: Settings | AutoSettings
     atoms: NDArray[np.float32] | None = None
     joint: bool = False
+    recipe: Recipe | None = None
 
     @classmethod
     def of(cls, preset: Preset, dictionary: Any = None, joint: bool = False) -> "Learning":
@@ -52,26 +56,11 @@ class Learning:
     def restore(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit], Recipe]:
-        atoms = None if self.atoms is None else torch.tensor(self.atoms, device=photons.device)
+        atoms = None if self.atoms is None or self.recipe else torch.tensor(self.atoms, device=photons.device)
         method = restore_jointly if self.joint else restore
-        return method(photons, exposure, self.settings, atoms, options)
+        return method(photons, exposure, self.settings, atoms, options, self.recipe)
 
     def __call__(
         self, photons: Tensor, exposure: Tensor | None, options: Options
     ) -> tuple[Tensor, list[Fit]]:
         return self.restore(photons, exposure, options)[:2]
-
-
-@dataclass(frozen=True, eq=False)
-class Frozen:
-    """Follows a recipe that was learnt before."""
-
-    settings: Settings | AutoSettings
-    recipe: Recipe
-    joint: bool = False
-
-    def __call__(
-        self, photons: Tensor, exposure: Tensor | None, options: Options
-    ) -> tuple[Tensor, list[Fit]]:
-        method = restore_jointly if self.joint else restore
-        return method(photons, exposure, self.settings, None, options, self.recipe)[0], []

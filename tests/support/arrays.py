@@ -66,7 +66,7 @@ def batches(monkeypatch):
     recorded = []
 
     def restore(photons, exposure, *rest):
-        if len(rest) == 3:  # a fitted module passes its recipe too, and learns nothing
+        if rest[-1] is None:  # a fitted module passes its recipe, and learns nothing
             recorded.append((tuple(photons.shape), exposure is not None))
         return pipeline.restore(photons, exposure, *rest)
 
