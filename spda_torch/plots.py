@@ -23,7 +23,7 @@ from ._detector.photons import to_photons
 from ._detector.units import NumberOrMap, Units
 from ._extras import require
 from ._tiling.images import Images
-from ._tiling.survey import settled, survey
+from ._tiling.survey import calibrated
 from ._tiling.tiles import cover
 
 if TYPE_CHECKING:
@@ -107,9 +107,8 @@ def significance(
     counts = _plane(counts, "counts")
     estimate = np.ma.filled(_plane(estimate, "estimate", counts.shape), np.nan)
     (whole,) = cover(counts.shape, max(counts.shape))
-    images = Images(counts, None, mask, exposure, Units(gain, offset))
-    units = settled(images.units, survey([images], None).calibration(None, 2))
-    tile = to_photons(images.in_units(units).read(whole))
+    images, _, _ = calibrated(Images(counts, None, mask, exposure, Units(gain, offset)))
+    tile = to_photons(images.read(whole))
     photons = np.where(tile.exposure > 0, tile.counts - tile.pedestal * tile.exposure, np.nan)
     expected = (estimate - tile.offset) / tile.gain * tile.exposure * tile.scale
     return _draw_sigmas(residual_significance(photons, expected))

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._detector.calibration import Calibration
 from .._detector.conversion import is_dask
 from .._detector.units import PHOTONS, NumberOrMap, Units
 from .._tiling.device import Device
@@ -17,7 +16,7 @@ from .._tiling.layout import Layout
 from .._tiling.lazy import denoise_lazily
 from .._tiling.psf import Psf
 from .._tiling.solvers import Learning, Preset
-from .._tiling.survey import Survey, settled, survey
+from .._tiling.survey import calibrated
 from .._tiling.tiling import Tiling
 from .intervals import check_interval, interval_around
 from .result import Result, summarise
@@ -136,7 +135,8 @@ def denoise(
     (64, 64)
     """
     solver = Learning.of(preset, dictionary, joint_axis is not None)
-    job = _job(solver, psf, volume_psf, channel_axis, device, seed, progress)
+    kernels = Psf.of(psf, solver.joint, volume_psf, None if channel_axis is None else 0)
+    job = Job(solver, Tiling.of(solver, kernels), device, seed, progress, psf=kernels)
     return denoise_with(job, counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis)
 
 
@@ -154,16 +154,8 @@ def denoise_with(
         layout = Layout(counts.shape, channel_axis, joint_axis)
         return denoise_lazily(job, counts, layout, mask, exposure, units)
     images = Images(counts, channel_axis, mask, exposure, units, joint_axis=joint_axis)
-    images, found, _ = _calibrated(images)
+    images, found, _ = calibrated(images)
     return denoise_images(job, images, counts, warned=found.announce())
-
-
-def _calibrated(images: Images) -> tuple[Images, Survey, Calibration | None]:
-    """Return `images` in settled units, what their noise showed, and any calibration that was found."""
-    layout = images.layout
-    found = survey([images], layout.place(layout.channel))
-    calibration = found.calibration(layout.channel, len(layout.shape))
-    return images.in_units(settled(images.units, calibration)), found, calibration
 
 
 def denoise_detailed(
@@ -208,29 +200,16 @@ def denoise_detailed(
     if is_dask(counts):
         raise TypeError("denoise_detailed is not lazy: pass counts.compute(), or use denoise")
     solver = Learning.of(preset, dictionary, joint_axis is not None)
-    job = _job(solver, psf, volume_psf, channel_axis, device, seed, progress, history)
+    kernels = Psf.of(psf, solver.joint, volume_psf, None if channel_axis is None else 0)
+    job = Job(solver, Tiling.of(solver, kernels), device, seed, progress, history, kernels)
     if interval is not None:
-        check_interval(interval, solver.settings, job.psf is not None, solver.joint)
+        check_interval(interval, solver.settings, kernels is not None, solver.joint)
     images = Images(counts, channel_axis, mask, exposure, Units(gain, offset), joint_axis=joint_axis)
     tile_fits: list[TileFit] = []
-    images, found, calibration = _calibrated(images)
+    images, found, calibration = calibrated(images)
     estimate = denoise_images(job, images, counts, tile_fits, found.announce())
     result = summarise(estimate, solver.settings, tile_fits, images.layout, calibration, found.correlated)
     if interval is None:
         return result
     lower, upper = interval_around(estimate, job, images, float(interval))
     return replace(result, lower=lower, upper=upper)
-
-
-def _job(
-    solver: Learning,
-    psf: Any,
-    volume_psf: Any,
-    channel_axis: int | None,
-    device: Device,
-    seed: int,
-    progress: bool,
-    history: bool = False,
-) -> Job:
-    kernels = Psf.of(psf, solver.joint, volume_psf, None if channel_axis is None else 0)
-    return Job(solver, Tiling.of(solver, kernels), device, seed, progress, history, kernels)

@@ -52,22 +52,23 @@ def check_tiles(readings: Iterable[Reading], units_too: bool = True) -> list[str
     return list(dict.fromkeys(messages))
 
 
-def calibrated(finding: Finding, tense: str = "were") -> str:
-    """Say what calibration was found for values that are not photon counts."""
-    assert finding.calibration is not None
+def calibrates(finding: Finding, asked: Units) -> bool:
+    """Say whether `finding` supplies the units that `asked` leaves unknown."""
+    return bool(asked.unknown and finding.plain and finding.calibration and not finding.overrules)
+
+
+def complaint(finding: Finding, asked: Units, remedy: str = CALIBRATE, tense: str = "were") -> str:
+    """Say what calibration was found, or how the noise contradicts the units. It is empty if neither."""
+    if finding.calibration is None:
+        return ""
     gain, offset = finding.calibration
-    cause = _multiples(gain) if finding.stepped else "the values are not photon counts"
-    return (
-        f"{cause}, so they {tense} calibrated: gain {gain:.4g}, offset {offset:.6g}{_shared_noise(finding)}"
-        + _MIXED * finding.mixed
-    )
-
-
-def contradicted(finding: Finding, remedy: str = CALIBRATE) -> str:
-    """Say how the noise contradicts the units that were taken."""
+    if calibrates(finding, asked):
+        cause = _multiples(gain) if finding.stepped else "the values are not photon counts"
+        found = f"gain {gain:.4g}, offset {offset:.6g}{_shared_noise(finding)}"
+        return f"{cause}, so they {tense} calibrated: {found}" + _MIXED * finding.mixed
+    if not finding.contradicts:
+        return ""
     excess, harm = ("more", "noise will remain") if finding.factor > 1 else ("less", "detail will be lost")
-    assert finding.calibration is not None
-    gain, offset = finding.calibration
     return (
         f"{_multiples(gain) + ', and ' if finding.stepped else ''}the data has far {excess} variance than "
         f"mean, unlike photon counts, so {harm}: its noise suits gain={gain:.6g} and "
@@ -82,10 +83,8 @@ def describe(finding: Finding, asked: Units) -> str:
     if finding.calibration and not finding.plain:
         numbers = "gain {:.4g} and offset {:.6g}".format(*finding.calibration)
         return f"that of photon counts of a fine texture, as which it is denoised, or else of {numbers}"
-    if finding.calibration and asked.unknown and not finding.overrules:
-        return calibrated(finding, "will be")
-    if finding.contradicts:
-        return contradicted(finding)
+    if said := complaint(finding, asked, tense="will be"):
+        return said
     return "that of photon counts" + " in the units given" * (len(asked.unknown) < 2) + _shared_noise(finding)
 
 

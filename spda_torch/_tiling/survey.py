@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._detector import checks
 from .._detector.calibration import Calibration, Finding, examine
+from .._detector.checks import calibrates, complaint
 from .._detector.units import CALIBRATE, Units
 from .._detector.warning import warn
 from .images import Images
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
 
     def calibration(self, channel_axis: int | None, axes: int) -> Calibration | None:
         """Return what was found, or None if no channel needs it. Those of several channels broadcast."""
-        found = [finding.calibration if self._calibrates(finding) else None for finding in self.findings]
+        found = [one.calibration if calibrates(one, self.asked) else None for one in self.findings]
         if not any(found):
             return None
         taken = Calibration(**{"gain": 1.0, "offset": 0.0} | self.asked.numbers)
@@ -45,16 +45,10 @@ class Survey(NamedTuple):
 
     def message(self, remedy: str = CALIBRATE) -> str:
         """Say what was calibrated, and what contradicts the units. It is empty if there is nothing to say."""
-        said = {
-            channel: checks.calibrated(finding)
-            if self._calibrates(finding)
-            else checks.contradicted(finding, remedy)
-            for channel, finding in enumerate(self.findings)
-            if self._calibrates(finding) or finding.contradicts
-        }
-        if len(self.findings) == 1:
-            return said.get(0, "")
-        named = [f"in channel {channel}, {message}" for channel, message in said.items()]
+        said = [complaint(finding, self.asked, remedy) for finding in self.findings]
+        if len(said) == 1:
+            return said[0]
+        named = [f"in channel {channel}, {message}" for channel, message in enumerate(said) if message]
         more = [f"and so on, in {len(named) - _MOST_NAMED} more"] * (len(named) > _MOST_NAMED)
         return "; ".join(named[:_MOST_NAMED] + more)
 
@@ -63,9 +57,6 @@ class Survey(NamedTuple):
         if message := self.message(remedy):
             warn(message)
         return bool(message)
-
-    def _calibrates(self, finding: Finding) -> bool:
-        return bool(self.asked.unknown and finding.plain and finding.calibration and not finding.overrules)
 
 
 def settled(asked: Units, calibration: Calibration | None) -> Units:
@@ -81,6 +72,14 @@ def survey(sources: Sequence[Images], channel: int | None) -> Survey:
         sample = [[sources[source].read(tile) for tile in tiles] for source, tiles in crops]
         findings.append(examine(sample, asked.unknown))
     return Survey(asked, findings)
+
+
+def calibrated(images: Images) -> tuple[Images, Survey, Calibration | None]:
+    """Return `images` in settled units, what their noise showed, and any calibration that was found."""
+    layout = images.layout
+    found = survey([images], layout.place(layout.channel))
+    calibration = found.calibration(layout.channel, len(layout.shape))
+    return images.in_units(settled(images.units, calibration)), found, calibration
 
 
 def choose_crops(shapes: Sequence[Sequence[int]], channel: int | None) -> list[list[tuple[int, list[Tile]]]]:
