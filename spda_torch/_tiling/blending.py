@@ -73,7 +73,8 @@ class Blend:
 
 def _interpolated(photons: Plane, known: Flags) -> Plane:
     """Fill a plane from itself if any of it is `known`, to keep its level, or else from the nearest."""
-    planes, known = (array.reshape(-1, *known.shape[-2:]) for array in (photons, known))
+    as_planes = (-1, *known.shape[-2:])
+    planes, known = photons.reshape(as_planes), known.reshape(as_planes)
     with_data = np.flatnonzero(known.any((1, 2)))
     for plane in with_data:
         planes[plane] = interpolate_holes(planes[plane], known[plane])
