@@ -60,14 +60,11 @@ def summarise(
     records = sorted(records, key=lambda record: record.tile)
     if correlated:
         records = [record._replace(fit=replace(record.fit, held_out_gain=None)) for record in records]
-    weighted = [(record.fit, record.photons) for record in records]
-
-    def mean_share(label: str) -> float:
-        return _mean([(fit.scales.get(label, 0), photons) for fit, photons in weighted])
-
-    labels = dict.fromkeys(label for fit, _ in weighted for label in fit.scales)
-    scales = {label: mean_share(label) for label in labels}
-    gains = [(fit.held_out_gain, photons) for fit, photons in weighted if fit.held_out_gain is not None]
+    labels = dict.fromkeys(label for _, fit, _ in records for label in fit.scales)
+    scales = {
+        label: _mean([(fit.scales.get(label, 0), photons) for _, fit, photons in records]) for label in labels
+    }
+    gains = [(fit.held_out_gain, photons) for _, fit, photons in records if fit.held_out_gain is not None]
     return Result(
         estimate=estimate,
         held_out_gain=_mean(gains) if gains else None,

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage, special
+from skimage.measure import block_reduce
 
 from .._detector.conversion import Flags, Plane
 from .._detector.counts import ROUNDING
@@ -54,9 +55,7 @@ def colours(sigmas: Plane) -> NDArray[Any]:
 
 def strongest_in_blocks(sigmas: Plane, side: int) -> Plane:
     """Shrink a map by `side` for a picture. Averaging or skipping pixels would lose a missed point."""
-    padded = np.pad(sigmas, [(0, -length % side) for length in sigmas.shape], constant_values=np.nan)
-    blocks = padded.reshape(len(padded) // side, side, -1, side)
-    high, low = (extreme.reduce(blocks, axis=(1, 3)) for extreme in (np.fmax, np.fmin))
+    high, low = (block_reduce(sigmas, side, extreme.reduce, np.nan) for extreme in (np.fmax, np.fmin))
     return np.where(high >= -low, high, low)
 
 

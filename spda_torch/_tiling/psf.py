@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from .._detector.beads import mended
 from .._detector.conversion import Plane, as_array, nan_where_masked
 from .._detector.warning import warn
+from .._numerics.optics import Optics
 from .tiles import Tile
 
 _MOST_VALUES = 2**26  # enough for a kernel of 129x129 in each of 4,000 planes
@@ -92,12 +94,11 @@ class Psf:
 
     def blur(self, scenes: Plane) -> Plane:
         """Return one channel's `scenes` [planes, height, width] as the detector sees them."""
-        from scipy.signal import fftconvolve  # slow to import, and needed only with a PSF
-
-        kernels, axes = self.kernels[0].astype(np.float64), (0, 1, 2) if self.volume else (1, 2)
-        margins = [(side // 2 * (axis in axes),) * 2 for axis, side in enumerate(kernels.shape)]
-        kernels = kernels if self.volume else np.broadcast_to(kernels, (len(scenes), *kernels.shape[1:]))
-        return fftconvolve(np.pad(scenes, margins, "symmetric"), kernels, "valid", axes)
+        kernels, planes = (torch.from_numpy(np.array(x, np.float64)) for x in (self.kernels[0], scenes))
+        if self.volume:
+            return Optics(kernels, planes.shape).blur(planes).numpy()
+        pairs = zip(kernels.expand(len(planes), -1, -1), planes, strict=True)
+        return np.stack([Optics(kernel, plane.shape).blur(plane).numpy() for kernel, plane in pairs])
 
     @property
     def depth(self) -> int:
