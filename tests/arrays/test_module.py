@@ -111,6 +111,12 @@ def test_the_whole_state_survives_saving_even_if_presets_change(batch, fitted, m
     assert b"_arrays" not in pickled
 
 
+def test_a_second_fit_learns_afresh(batch, cheap_auto):
+    refitted = SPDA(cheap_auto).fit(batch[:1]).fit(batch[1:])
+    assert torch.equal(refitted(batch), SPDA(cheap_auto).fit(batch[1:])(batch))
+    assert not torch.equal(refitted(batch), SPDA(cheap_auto).fit(batch[:1])(batch))
+
+
 def test_an_unfitted_state_holds_the_dictionary_and_undoes_a_fit(batch, fitted, cheap, random):
     source = SPDA(cheap, dictionary=random.normal(size=(9, 6, 6)))
     fitted.load_state_dict(saved_and_loaded(source.state_dict()))
