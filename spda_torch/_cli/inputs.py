@@ -1,7 +1,6 @@
 """Reading an input, and the files that go with it, as the flags say."""
 
 import argparse
-import dataclasses
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ from spda_torch._files import Image, Options
 from spda_torch._files.events.binning import Binning
 from spda_torch._files.reader import Rank
 from spda_torch._labels.grids import line_up
+from spda_torch._labels.missing import union
 
 MAPS = ("mask", "exposure", "gain", "offset")
 """The flags that may name a file with a value for each pixel."""
@@ -35,7 +35,7 @@ def reading_options(args: argparse.Namespace) -> Options:
         for name in _EVENT_FLAGS:
             if getattr(args, name):
                 raise ValueError(f"--{name.replace('_', '-')} is for event lists: pass --bin too")
-        return Options(None, decimal, mention_masks=getattr(args, "mask", True) is None)
+        return Options(None, decimal, mention_masks=args.command == "denoise" and args.mask is None)
     bands, logarithmic = args.energy_bins or ((), False)
     if args.energy and bands and isinstance(bands, tuple):
         raise ValueError("the edges in --energy-bins already give the range: leave out --energy")
@@ -83,13 +83,13 @@ def counts_and_maps(image: Image, args: argparse.Namespace) -> tuple[np.ndarray,
 
     The counts keep their dtype, since the library warns of its largest value: missing pixels join the mask.
     """
-    counts = dataclasses.replace(image, missing=None).planes()
-    maps = {name: getattr(args, name, None) for name in MAPS}
+    counts = image.arrange(image.data)
+    maps = {name: getattr(args, name) for name in MAPS}
     for name, value in maps.items():
         if isinstance(value, Path):
             maps[name] = _read_map(name, args, image, counts)
     if image.missing is not None and image.missing.any():
-        maps["mask"] = image.arrange(image.missing) | (False if maps["mask"] is None else maps["mask"])
+        maps["mask"] = union(image.arrange(np.broadcast_to(image.missing, image.data.shape)), maps["mask"])
     return counts, maps
 
 
@@ -117,8 +117,8 @@ def _guess_places(found: Image, image: Image) -> list[int]:
         or lengths[0] == lengths[1]
     ):
         sides.reverse()
-    theirs, own = joint.leading_axes(image), joint.leading_axes(found)
-    places = dict(zip([*own, *found.image_axes][::-1], [*theirs, *sides][::-1], strict=False))
+    own, theirs = [*found.leading_axes, *found.image_axes], [*image.leading_axes, *sides]
+    places = dict(zip(own[::-1], theirs[::-1], strict=False))
     return [places.get(axis, -1) for axis in range(found.data.ndim)]
 
 
@@ -126,10 +126,8 @@ def _read_map(name: str, args: argparse.Namespace, image: Image, counts: np.ndar
     """The map that the flag `name` gives, with as many axes as `counts`."""
     lazy = not isinstance(counts, np.ndarray)
     found = read_side_file(name, args, lazy)
-    values = found.with_planes(found.planes()).data
-    values = values != 0 if name == "mask" else values
+    values = found.values() != 0 if name == "mask" else found.values()
     guess = _guess_places(found, image)
-    values = line_up(values, found.grid(), image.grid(), image.image_axes, guess, f"--{name}")
-    values = np.moveaxis(values, image.image_axes, (-2, -1))
+    values = image.arrange(line_up(values, found.grid(), image.grid(), image.image_axes, guess, f"--{name}"))
     # The library spreads a map over a Dask array itself, without holding the whole of it.
     return values if lazy else np.broadcast_to(values, counts.shape)

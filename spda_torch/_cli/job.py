@@ -10,11 +10,12 @@ import numpy as np
 
 import spda_torch
 from spda_torch import _files as formats
-from spda_torch._cli import inputs, joint, messages, paths, preview, psf
+from spda_torch._cli import inputs, joint, messages, paths, psf
 from spda_torch._cli.picture import draw_panels
 from spda_torch._cli.record import make_record
 from spda_torch._files import Image
 from spda_torch._files.atomic import atomic_write
+from spda_torch._files.record import Record
 
 if TYPE_CHECKING:
     from spda_torch import Calibration, Result
@@ -28,32 +29,24 @@ _LEAST_WEIGHT_SHOWN = 0.005  # A smaller one would be printed as 0%.
 class Job:
     source: Path
     output: Path
-    preview: Path | None = None
+    args: argparse.Namespace
 
     def absolute(self) -> "Job":
-        return Job(self.source.absolute(), self.output.absolute(), self.preview and self.preview.absolute())
+        """For workers, which read and write the files themselves, from another folder."""
+        side_files = {name: path.absolute() for name, path in inputs.side_files(self.args).items()}
+        args = argparse.Namespace(**{**vars(self.args), **side_files, "inputs": None})
+        return Job(self.source.absolute(), self.output.absolute(), args)
 
-    def bounds(self, args: argparse.Namespace) -> dict[str, Path]:
-        """The files for the ends of the error bars, if any are asked for."""
-        return paths.bounds_of(self.output) if args.interval else {}
+    @property
+    def files(self) -> dict[str, Path]:
+        """All that is written: the "result" and, if asked for, the ends of its error bars and a "preview"."""
+        marks = [*(paths.ENDS if self.args.interval else ()), *(["preview"] if self.args.preview else ())]
+        return {"result": self.output} | {mark: paths.beside(self.output, mark) for mark in marks}
 
     @property
     def lazy(self) -> bool:
         """Whether the image goes from Zarr to Zarr a tile at a time, and is never loaded."""
         return formats.is_zarr(self.source) and formats.is_zarr(self.output)
-
-
-@dataclass(frozen=True)
-class _Loaded:
-    """A job's input, as the library takes it."""
-
-    source: Path
-    image: Image
-    counts: Any
-    """[..., height, width], in Dask if the job is lazy."""
-    maps: dict[str, Any]
-    options: dict[str, Any]
-    """The library's other keyword arguments."""
 
 
 @dataclass
@@ -66,92 +59,91 @@ class Outcome:
     note: str | None = None
 
 
-def run_job(job: Job, args: argparse.Namespace, progress: bool = False, client: Any = None) -> Outcome:
+def run_job(job: Job, progress: bool = False, client: Any = None) -> Outcome:
     """`client` is the cluster for the tiles of a lazy job."""
     outcome = Outcome()
     with _ONE_AT_A_TIME, messages.redirect_warnings(outcome.warnings.append):
         try:
-            image = inputs.read_input(job.source, args, job.lazy)
-            outcome.summary = _denoise_file(job, image, args, progress, client)
-            outcome.note = joint.suggestion(image, args)
+            image = inputs.read_input(job.source, job.args, job.lazy)
+            outcome.summary = _Work(job, image, progress).run(client)
+            outcome.note = joint.suggestion(image, job.args)
         except Exception as error:  # Whatever is wrong with one file must not stop the rest.
             outcome.error = messages.describe(error)
     return outcome
 
 
-def _denoise_file(job: Job, image: Image, args: argparse.Namespace, progress: bool, client: Any) -> str:
-    if job.lazy and args.interval:
-        raise ValueError("--interval needs the whole image in memory: write another format than Zarr")
-    counts, maps = inputs.counts_and_maps(image, args)
-    formats.check_output(job.output, args.dtype, image.with_planes(counts))
-    options: dict[str, Any] = {
-        **joint.axis_arguments(image, args),
-        **psf.arguments(image, args),
-        **{name: getattr(args, name) for name in ("dictionary", "device", "seed")},
-        **({"interval": args.interval} if args.interval else {}),
-    }
-    loaded = _Loaded(job.source, image, counts, maps, options)
-    # Opened before the work, so that a folder that cannot be written costs no time. The output is
-    # published last: that it exists is what marks a file as finished.
-    with atomic_write(job.output, args.overwrite) as output:
-        if job.lazy:
-            estimate, calibration = _denoise_by_tiles(loaded, output, args, progress, client)
-            summary = "denoised a tile at a time, which measures no held-out gain"
-        else:
-            result = _denoise_whole(loaded, output, args, progress)
-            estimate, summary = np.asarray(result.estimate), summarise(result)
-            calibration = result.calibration
-            for end, path in job.bounds(args).items():
-                record = make_record(job.source, args, result, calibration) | {"bound": end}
-                with atomic_write(path, args.overwrite) as scratch:
-                    formats.write(scratch, image.with_planes(getattr(result, end)), record, args.dtype)
-        if job.preview:
-            from spda_torch._cli import samples  # Late, as it imports torch.
+class _Work:
+    """A job's input as the library takes it, and the two ways to denoise that."""
 
-            maps = samples.calibrated(maps, calibration)
-            kernels = options.get("psf", options.get("volume_psf"))
-            slices = options["joint_axis"] if args.volume_psf else None
-            picture = draw_panels(preview.panels(image, counts, estimate, maps, kernels, slices))
-            with atomic_write(job.preview, args.overwrite) as scratch:
-                picture.save(scratch)
-    return summary
+    def __init__(self, job: Job, image: Image, progress: bool) -> None:
+        self.job, self.image, self.progress, args = job, image, progress, job.args
+        if job.lazy and args.interval:
+            raise ValueError("--interval needs the whole image in memory: write another format than Zarr")
+        self.counts, self.maps = inputs.counts_and_maps(image, args)
+        formats.check_output(job.output, args.dtype, image.with_planes(self.counts))
+        self.options: dict[str, Any] = {
+            **joint.axis_arguments(image, args),
+            **psf.arguments(image, args),
+            **{name: getattr(args, name) for name in ("preset", "dictionary", "device", "seed")},
+            **({"interval": args.interval} if args.interval else {}),
+        }
 
+    def run(self, client: Any) -> str:
+        """Write all of the job's files, and return a summary."""
+        # Opened before the work, so that a folder that cannot be written costs no time. The output is
+        # published last: that it exists is what marks a file as finished.
+        with atomic_write(self.job.output, self.job.args.overwrite) as output:
+            return self._by_tiles(output, client) if self.job.lazy else self._whole(output)
 
-def _denoise_whole(loaded: _Loaded, output: Path, args: argparse.Namespace, progress: bool) -> "Result":
-    image, counts, maps = loaded.image, loaded.counts, loaded.maps
-    _check_range(counts, maps, args.dtype)
-    formats.rehearse(output, image.with_planes(counts), make_record(loaded.source, args), args.dtype)
-    from spda_torch._tiling.engine import KEEP_RUNS
+    def _whole(self, output: Path) -> str:
+        source, args = self.job.source, self.job.args
+        _check_range(self.counts, self.maps, args.dtype)
+        formats.rehearse(output, self.image.with_planes(self.counts), make_record(source, args), args.dtype)
+        from spda_torch._tiling.engine import KEEP_RUNS
 
-    token = KEEP_RUNS.set(False)  # Only the summary is used, so each plane's dictionaries can be let go.
-    try:
-        result = spda_torch.denoise_detailed(counts, args.preset, **maps, **loaded.options, progress=progress)
-    finally:
-        KEEP_RUNS.reset(token)
-    denoised = image.with_planes(np.asarray(result.estimate))
-    formats.write(output, denoised, make_record(loaded.source, args, result, result.calibration), args.dtype)
-    return result
+        token = KEEP_RUNS.set(False)  # Only the summary is used, so each plane's dictionaries can be let go.
+        try:
+            result = spda_torch.denoise_detailed(
+                self.counts, **self.maps, **self.options, progress=self.progress
+            )
+        finally:
+            KEEP_RUNS.reset(token)
+        record = make_record(source, args, result, result.calibration)
+        self._write(output, result.estimate, record)
+        for end in paths.ENDS if args.interval else ():
+            with atomic_write(self.job.files[end], args.overwrite) as scratch:
+                self._write(scratch, getattr(result, end), record | {"bound": end})
+        if args.preview:
+            self._preview(result.estimate, result.calibration)
+        return summarise(result)
 
+    def _by_tiles(self, output: Path, client: Any) -> str:
+        from spda_torch._cli import samples, streaming  # Late, as it needs an extra.
 
-def _denoise_by_tiles(
-    loaded: _Loaded, output: Path, args: argparse.Namespace, progress: bool, client: Any
-) -> tuple[Any, "Calibration | None"]:
-    """Write the estimate and, for a preview, return it from the store, so that no tile is denoised twice."""
-    from spda_torch._cli import samples, streaming  # Late, as it needs an extra.
+        counts, maps, args = self.counts, self.maps, self.job.args
+        # Built first, as that reads nothing and finds what is wrong with the arguments.
+        estimate = spda_torch.denoise(counts, **maps, **self.options)
+        # The graph will find the same, but too late for the record, and perhaps on a worker.
+        found, calibration = samples.survey_of(counts, maps, self.options["channel_axis"])
+        warned = found.announce()
+        along = streaming.stored_axis(self.image, joint.roles(self.image, args).joint)
+        with streaming.scheduled(client, self.progress, along):
+            streaming.check_values(counts, samples.calibrated(maps, calibration), along is not None, warned)
+            self._write(output, estimate, make_record(self.job.source, args, calibration=calibration))
+        if args.preview:  # From the store, so that no tile is denoised twice.
+            self._preview(streaming.stored_planes(output, self.image), calibration)
+        return "denoised a tile at a time, which measures no held-out gain"
 
-    image, counts, maps = loaded.image, loaded.counts, loaded.maps
-    # Built first, as that reads nothing and finds what is wrong with the arguments.
-    estimate = spda_torch.denoise(counts, args.preset, **maps, **loaded.options)
-    # The graph will find the same, but too late for the record, and perhaps on a worker.
-    channel_axis = loaded.options["channel_axis"]
-    found = samples.survey_of(counts, maps, channel_axis)
-    calibration, warned = found.calibration(channel_axis, counts.ndim), found.announce()
-    along = streaming.stored_axis(image, joint.axis_in_file(image, args))
-    with streaming.scheduled(client, progress, along):
-        streaming.check_values(counts, samples.calibrated(maps, calibration), along is not None, warned)
-        record = make_record(loaded.source, args, calibration=calibration)
-        formats.write(output, image.with_planes(estimate), record, args.dtype)
-    return streaming.stored_planes(output, image) if args.preview else None, calibration
+    def _write(self, path: Path, planes: Any, record: Record) -> None:
+        formats.write(path, self.image.with_planes(planes), record, self.job.args.dtype)
+
+    def _preview(self, estimate: Any, calibration: "Calibration | None") -> None:
+        from spda_torch._cli import preview, samples  # Late, as they import torch.
+
+        maps = samples.calibrated(self.maps, calibration)
+        picture = draw_panels(preview.panels(self.image, self.counts, estimate, maps, self.options))
+        with atomic_write(self.job.files["preview"], self.job.args.overwrite) as scratch:
+            picture.save(scratch)
 
 
 def _check_range(counts: np.ndarray, maps: dict[str, Any], dtype: str) -> None:

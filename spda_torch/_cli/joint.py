@@ -1,10 +1,11 @@
-"""`--joint-axis`: finding it among a file's axes, and suggesting it."""
+"""Finding the joint axis and the channels among a file's axes, and suggesting `--joint-axis`."""
 
 import argparse
 from contextlib import suppress
 
 from spda_torch._files import Image
 from spda_torch._labels.axes import KINDS, channel_place
+from spda_torch._labels.psf import Roles
 
 _UNRELATED = "R"  # The positions of a stage show different things.
 _MAY_BE_SPACE = "QZYX"
@@ -15,12 +16,11 @@ def with_image_beside(image: Image, args: argparse.Namespace) -> Image | None:
 
     They are the last two of the rest, as in the library: a spectrum image may be [rows, columns, energy].
     """
-    wanted = getattr(args, "joint_axis", None)
-    if wanted is None or not wanted.strip().removeprefix("-").isdecimal():
+    if args.joint_axis is None or not args.joint_axis.strip().removeprefix("-").isdecimal():
         return None
     if args.channel_axis is not None:
         image = image.with_channel_axis(args.channel_axis)
-    if (joint := image.find_axis(wanted, "--joint-axis")) not in image.image_axes:
+    if (joint := image.find_axis(args.joint_axis, "--joint-axis")) not in image.image_axes:
         return None
     rest = [
         axis
@@ -30,7 +30,7 @@ def with_image_beside(image: Image, args: argparse.Namespace) -> Image | None:
     return image.taking_as_image(*rest[-2:]) if len(rest) >= 2 else None
 
 
-def axis_in_file(image: Image, args: argparse.Namespace) -> int | None:
+def _joint_axis(image: Image, args: argparse.Namespace) -> int | None:
     if args.joint_axis is None:
         return None
     if (axis := image.find_axis(args.joint_axis, "--joint-axis")) in image.image_axes:
@@ -42,21 +42,27 @@ def axis_in_file(image: Image, args: argparse.Namespace) -> int | None:
     return axis
 
 
+def roles(image: Image, args: argparse.Namespace) -> Roles:
+    """What the axes of `image.data` are."""
+    joint, letters = _joint_axis(image, args), list(image.letters)
+    if args.channel_axis is not None:
+        letters[image.find_axis(args.channel_axis, "--channel-axis")] = "C"
+    others = [axis for axis in image.leading_axes if axis != joint]
+    channel = channel_place(letters, others, image.data.shape[image.image_axes[1]])
+    return Roles(image.image_axes, joint, channel)
+
+
 def axis_arguments(image: Image, args: argparse.Namespace) -> dict[str, int | None]:
     """The library's arguments that say what the axes of `image.planes()` are."""
-    leading, joint = leading_axes(image), axis_in_file(image, args)
-    others, letters = [axis for axis in leading if axis != joint], list(image.letters)
-    if (named := getattr(args, "channel_axis", None)) is not None:
-        letters[named % len(letters)] = "C"
-    channel = channel_place(letters, others, image.data.shape[image.image_axes[1]])
-    places = {"channel_axis": None if channel is None else leading.index(channel)}
-    return places | ({} if joint is None else {"joint_axis": leading.index(joint)})
+    _, joint, channel = roles(image, args)
+    places = {"channel_axis": None if channel is None else image.leading_axes.index(channel)}
+    return places | ({} if joint is None else {"joint_axis": image.leading_axes.index(joint)})
 
 
 def suggestion(image: Image, args: argparse.Namespace) -> str | None:
     """Say that --joint-axis may help, if it was not given and `image` has an axis for it."""
     shape = image.data.shape
-    axes = [axis for axis in leading_axes(image) if shape[axis] > 1 and image.letters[axis] not in _UNRELATED]
+    axes = [axis for axis in image.leading_axes if shape[axis] > 1 and image.letters[axis] not in _UNRELATED]
     if args.joint_axis is not None or not axes:
         return None
     flags = [_flag_value(image, axis) for axis in sorted(axes, key=lambda axis: -shape[axis])]
@@ -73,7 +79,3 @@ def _flag_value(image: Image, axis: int) -> str:
             if image.find_axis(name, "--joint-axis") == axis:
                 return name
     return str(axis)
-
-
-def leading_axes(image: Image) -> list[int]:
-    return [axis for axis in range(image.data.ndim) if axis not in image.image_axes]

@@ -3,6 +3,8 @@
 import argparse
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 from spda_torch import __version__
 from spda_torch._cli import flag_values
@@ -13,6 +15,17 @@ _OUTPUT_FORMATS = (
     *("tif", "ome.tif", "fits", "fits.gz", "png", "npy", "npz", "mrc", "h5", "mat"),
     *("ome.zarr", "zarr", "hspy", "csv", "tsv", "txt"),
 )
+_FILE: dict[str, Any] = {"type": flag_values.path, "metavar": "FILE"}
+
+
+def _add_map(add: Callable[..., object], name: str, meaning: str, **kind: Any) -> None:
+    """A flag for a file with a value for each pixel, and the one that picks among that file's images."""
+    add(f"--{name}", **_FILE | kind, help=meaning)
+    add(f"--{name}-select", metavar="NAME", help=f"as --select, for the {name}")
+
+
+def _add_inputs(parser: argparse.ArgumentParser, metavar: str, meaning: str) -> None:
+    parser.add_argument("inputs", nargs="+", type=flag_values.path, metavar=metavar, help=meaning)
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -61,14 +74,9 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_units(parser: argparse.ArgumentParser) -> Callable[..., argparse.Action]:
     add = parser.add_argument_group("detector", "photons = (value - offset) / gain").add_argument
-    for name, wanted, low in (("gain", "a positive", 0), ("offset", "a finite", -math.inf)):
-        add(
-            f"--{name}",
-            type=flag_values.number_or_file(f"{wanted} number", low),
-            metavar="NUMBER|FILE",
-            help="one number, or a map with one for each pixel (default: found from the noise, if need be)",
-        )
-        add(f"--{name}-select", metavar="NAME", help=f"as --select, for the map of {name}")
+    meaning = "one number, or a map with one for each pixel (default: found from the noise, if need be)"
+    for name, wanted, low in (("gain", "a positive number", 0), ("offset", "a finite number", -math.inf)):
+        _add_map(add, name, meaning, type=flag_values.number_or_file(wanted, low), metavar="NUMBER|FILE")
     return add
 
 
@@ -92,13 +100,7 @@ def _add_running(parser: argparse.ArgumentParser) -> None:
 
 def _denoise(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "inputs",
-        nargs="+",
-        type=flag_values.path,
-        metavar="INPUT",
-        help="a file of images or events, an OME-Zarr store, or a folder of them",
-    )
+    _add_inputs(parser, "INPUT", "a file of images or events, an OME-Zarr store, or a folder of them")
     add("-o", "--output", help="a file, or a folder (default: NAME_denoised.EXT beside each input)")
     _add_method(parser)
     add(
@@ -107,43 +109,24 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         metavar="0.95",
         help="also write each pixel's error bar, as NAME_lower.EXT and NAME_upper.EXT beside the result",
     )
-    add("--dictionary", type=flag_values.path, metavar="FILE", help="start from one made by train-dictionary")
+    add("--dictionary", **_FILE, help="start from one made by train-dictionary")
     add(
         "--joint-axis",
         metavar="N|NAME",
         help="denoise the planes along this axis together: time, z, energy or colour, as spda info names it",
     )
-    blur = parser.add_mutually_exclusive_group().add_argument
+    blur = partial(parser.add_mutually_exclusive_group().add_argument, **_FILE)
     blur(
         "--psf",
-        type=flag_values.path,
-        metavar="FILE",
         help="the point spread function, centred and in the image's pixels; the result is then unblurred",
     )
-    blur(
-        "--volume-psf",
-        type=flag_values.path,
-        metavar="FILE",
-        help="a 3-D point spread function, whose slices lie along --joint-axis",
-    )
+    blur("--volume-psf", help="a 3-D point spread function, whose slices lie along --joint-axis")
     add("--psf-select", metavar="NAME", help="as --select, for the PSF")
     _add_running(parser)
     _add_reading(parser)
     add = _add_units(parser)
-    add(
-        "--mask",
-        type=flag_values.path,
-        metavar="FILE",
-        help="non-zero where a pixel is missing; it is filled in",
-    )
-    add("--mask-select", metavar="NAME", help="as --select, for the mask")
-    add(
-        "--exposure",
-        type=flag_values.path,
-        metavar="FILE",
-        help="a flat field or exposure map; the result is per unit of it",
-    )
-    add("--exposure-select", metavar="NAME", help="as --select, for the exposure")
+    _add_map(add, "mask", "non-zero where a pixel is missing; it is filled in")
+    _add_map(add, "exposure", "a flat field or exposure map; the result is per unit of it")
     add = parser.add_argument_group("writing").add_argument
     add(
         "--format",
@@ -172,13 +155,13 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
 
 
 def _info(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("inputs", nargs="+", type=flag_values.path, metavar="FILE", help="files or folders")
+    _add_inputs(parser, "FILE", "files or folders")
     _add_reading(parser)
     _add_units(parser)
 
 
 def _calibrate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("input", type=flag_values.path, metavar="FILE", help="a raw image or stack")
+    parser.add_argument("input", **_FILE, help="a raw image or stack")
     _add_reading(parser)
 
 
@@ -199,10 +182,8 @@ def _demo(parser: argparse.ArgumentParser) -> None:
 
 def _train_dictionary(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("inputs", nargs="+", type=flag_values.path, metavar="IMAGE", help="image files or folders")
-    add(
-        "-o", "--output", type=flag_values.path, required=True, metavar="FILE", help="the dictionary, as .npz"
-    )
+    _add_inputs(parser, "IMAGE", "image files or folders")
+    add("-o", "--output", **_FILE, required=True, help="the dictionary, as .npz")
     add(
         "--peak",
         type=flag_values.positive,
@@ -230,6 +211,7 @@ def build_parser() -> argparse.ArgumentParser:
         prog="spda", description="Recover images from very few photons. To see it work: spda demo"
     )
     parser.add_argument("--version", action="version", version=f"spda {__version__}")
+    parser.set_defaults(joint_axis=None, mask=None, exposure=None)  # For the commands that lack these flags.
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, add_arguments, summary in (
         ("denoise", _denoise, "denoise files of photon counts, or of a detector's grey levels"),

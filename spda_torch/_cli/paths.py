@@ -8,9 +8,9 @@ from pathlib import Path
 from spda_torch import _files as formats
 from spda_torch._files.formats import suffix_by_content
 
-_OUTPUT_MARK, _PREVIEW_MARK = "_denoised", "_preview"
-_ENDS = ("lower", "upper")
-_OUTPUT_MARKS = tuple(_OUTPUT_MARK + mark for mark in ("", _PREVIEW_MARK, *(f"_{end}" for end in _ENDS)))
+ENDS = ("lower", "upper")
+_OUTPUT_MARK = "_denoised"
+_OUTPUT_MARKS = (_OUTPUT_MARK, *(f"{_OUTPUT_MARK}_{mark}" for mark in (*ENDS, "preview")))
 
 
 def _stem(path: Path) -> str:
@@ -84,11 +84,7 @@ def check_apart(output: Path, stores: Sequence[Path], inputs: Sequence[Path]) ->
         )
 
 
-def bounds_of(output: Path) -> dict[str, Path]:
-    """The files for the two ends of the error bars."""
+def beside(output: Path, mark: str) -> Path:
+    """The file for one of the `ENDS` of the error bars, or for the "preview"."""
     stem = _stem(output)
-    return {end: output.with_name(f"{stem}_{end}{output.name[len(stem) :]}") for end in _ENDS}
-
-
-def preview_of(output: Path) -> Path:
-    return output.with_name(f"{_stem(output)}{_PREVIEW_MARK}.png")
+    return output.with_name(f"{stem}_{mark}{'.png' if mark == 'preview' else output.name[len(stem) :]}")

@@ -4,25 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from spda_torch._cli import psf
+from spda_torch._cli import psf, samples
 from spda_torch._cli.picture import preview_panels
 from spda_torch._files import Image
 
 
 def panels(
-    image: Image,
-    counts: Any,
-    estimate: Any,
-    maps: dict[str, Any],
-    kernels: np.ndarray | None,
-    slices: int | None = None,
+    image: Image, counts: Any, estimate: Any, maps: dict[str, Any], options: dict[str, Any]
 ) -> dict[str, np.ndarray]:
-    """What `draw_panels` takes, from `counts` and `estimate`, which are [..., height, width].
-
-    `slices` is the axis along which `kernels` blur too, if they are a volume's.
-    """
-    from spda_torch._cli import samples  # Late, as it imports torch.
-
+    """What `draw_panels` takes, from the library's arguments and its `estimate` [..., height, width]."""
     key = samples.middle(counts.shape, None if isinstance(counts, np.ndarray) else samples.SIDE)
     given = {"counts": counts, "estimate": estimate, **maps}
     part = {name: samples.cut(values, counts.shape, key) for name, values in given.items()}
@@ -33,9 +23,11 @@ def panels(
         return np.where(np.isfinite(found), found, unknown)
 
     photons, expected = in_photons(part["counts"], np.nan), in_photons(part["estimate"], 0)
-    if kernels is None or slices is None:
+    kernels: Any = options.get("psf", options.get("volume_psf"))
+    if "volume_psf" not in options:
         blurred = expected if kernels is None else psf.as_seen(expected[None], kernels, False)[0]
     else:
+        slices = options["joint_axis"]
         middle, reach = counts.shape[slices] // 2, kernels.shape[-3] // 2
         around = (*key[:slices], slice(max(middle - reach, 0), middle + reach + 1), *key[slices + 1 :])
         scenes = in_photons(samples.cut(estimate, counts.shape, around), 0)

@@ -7,7 +7,7 @@ import numpy as np
 
 from spda_torch._cli import inputs, joint, messages
 from spda_torch._files import Image
-from spda_torch._labels.psf import Roles, line_up_psf
+from spda_torch._labels.psf import line_up_psf
 
 
 def _name(args: argparse.Namespace) -> str | None:
@@ -35,13 +35,10 @@ def arguments(image: Image, args: argparse.Namespace) -> dict[str, np.ndarray]:
     if (name := _name(args)) is None:
         return {}
     psf, flag = inputs.read_side_file(name, args), inputs.side_file_flag(name, args)
-    places, leading = joint.axis_arguments(image, args), joint.leading_axes(image)
-    found = {key: leading[place] for key, place in places.items() if place is not None}
-    roles = Roles(image.image_axes, found.get("joint_axis"), found.get("channel_axis"))
+    roles = joint.roles(image, args)
     sides = psf.image_axes[:: -1 if inputs.is_transposed(psf, image) else 1]
-    values = psf.with_planes(psf.planes()).data
-    kernels = line_up_psf(values, psf.grid(), sides, image.grid(), roles, bool(args.volume_psf), flag)
-    if kernels.ndim > 2 and not found:
+    kernels = line_up_psf(psf.values(), psf.grid(), sides, image.grid(), roles, bool(args.volume_psf), flag)
+    if kernels.ndim > 2 and roles.joint is None and roles.channel is None:
         raise ValueError(
             f"{flag} has shape {kernels.shape}: it must be one plane, unless the input has channels or "
             "--joint-axis is given; a 3-D PSF goes to --volume-psf"

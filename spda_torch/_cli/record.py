@@ -24,9 +24,9 @@ _IF_GIVEN = (
 )
 
 
-def _plain(value: Any) -> Any:
+def _as_text(value: Any) -> str:
     # Names only: a file that is passed on should not give away its owner's folders.
-    return value.name if isinstance(value, Path) else value
+    return value.name if isinstance(value, Path) else str(value)
 
 
 def _found(calibration: "Calibration", args: argparse.Namespace) -> dict[str, Any]:
@@ -45,13 +45,13 @@ def make_record(
     record = {
         "record_version": RECORD_VERSION,
         "spda_torch": spda_torch.__version__,
-        **{key: _plain(getattr(args, key)) for key in _ALWAYS},
+        **{key: getattr(args, key) for key in _ALWAYS},
         **({"calibration": _found(calibration, args)} if calibration else {}),
         "held_out_gain": result.held_out_gain if result else None,
         "input": source.name,
-        **{key: _plain(getattr(args, key)) for key in _FILES},
-        **{key: _plain(value) for key in _IF_GIVEN if (value := getattr(args, key)) is not None},
+        **{key: getattr(args, key) for key in _FILES},
+        **{key: value for key in _IF_GIVEN if (value := getattr(args, key)) is not None},
         "scales": result.scales if result else {},
         "settings": dataclasses.asdict(result.settings if result else spda_torch.PRESETS[args.preset]),
     }
-    return dict(json.loads(json.dumps(record, default=str)))
+    return dict(json.loads(json.dumps(record, default=_as_text)))

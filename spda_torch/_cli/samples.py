@@ -36,18 +36,23 @@ def cut(values: Any, shape: tuple[int, ...], key: Key) -> Any:
     if not np.ndim(values):
         return values
     part = np.broadcast_to(values, shape)[key]
-    return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
+    return part.compute(scheduler="synchronous") if is_dask(part) else part
 
 
-def survey_of(counts: Any, maps: dict[str, Any], channel_axis: int | None) -> Survey:
+def _measured(maps: dict[str, Any]) -> tuple[Any, Any, Units]:
+    return maps["mask"], maps["exposure"], Units(maps["gain"], maps["offset"])
+
+
+def survey_of(
+    counts: Any, maps: dict[str, Any], channel_axis: int | None
+) -> tuple[Survey, Calibration | None]:
     """What the library will find in the noise of `counts` [..., height, width], in memory or in Dask."""
-    units = Units(maps["gain"], maps["offset"])
     if is_dask(counts):
-        return survey_lazily(
-            counts, Layout(counts.shape, channel_axis), maps["mask"], maps["exposure"], units
-        )
-    images = Images(counts, channel_axis, maps["mask"], maps["exposure"], units)
-    return survey([images], images.layout.place(channel_axis))
+        found = survey_lazily(counts, Layout(counts.shape, channel_axis), *_measured(maps))
+    else:
+        images = Images(counts, channel_axis, *_measured(maps))
+        found = survey([images], images.layout.place(channel_axis))
+    return found, found.calibration(channel_axis, counts.ndim)
 
 
 def calibrated(maps: dict[str, Any], calibration: Calibration | None) -> dict[str, Any]:
@@ -77,8 +82,5 @@ def _readings(counts: Any, maps: dict[str, Any]) -> Iterator[Reading]:
     for place in np.linspace(0, planes - 1, min(planes, _MOST_PLANES)).astype(int):
         key = (*map(int, np.unravel_index(place, leading) if leading else ()), *spans)
         part = {name: cut(values, counts.shape, key) for name, values in maps.items()}
-        units = Units(part["gain"], part["offset"])
-        images = Images(
-            cut(counts, counts.shape, key), mask=part["mask"], exposure=part["exposure"], units=units
-        )
+        images = Images(cut(counts, counts.shape, key), None, *_measured(part))
         yield from map(images.read, cover(images.shape, SIDE))

@@ -37,9 +37,8 @@ def check_values(counts: Any, maps: dict[str, Any], joint: bool, warned: bool) -
             "holds negative values, which photon counts cannot: use the data before background subtraction, "
             "mask them or, for read noise, pass --gain and --offset"
         )
-    for defect in samples.defects(
-        counts, maps, warned, joint
-    ):  # A cluster's workers warn only in their logs.
+    # A cluster's workers warn only in their logs.
+    for defect in samples.defects(counts, maps, warned, joint):
         warnings.warn(defect, stacklevel=2)
 
 

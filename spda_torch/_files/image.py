@@ -65,6 +65,10 @@ class Image:
         return self.sides or (self.letters.index("Y"), self.letters.index("X"))
 
     @property
+    def leading_axes(self) -> list[int]:
+        return [axis for axis in range(self.data.ndim) if axis not in self.image_axes]
+
+    @property
     def names(self) -> tuple[str, ...]:
         """What to call each axis: the file's own name, else its kind's, else nothing."""
         own = [label.name for label in self.labels] or [""] * self.data.ndim
@@ -160,16 +164,18 @@ class Image:
             warn_of_sides(self.letters, image.image_axes, "check --channel-axis")
         return image
 
+    def values(self) -> np.ndarray:
+        """The data, NaN where missing."""
+        if self.missing is None or not self.missing.any():
+            return self.data
+        return np.where(self.missing, np.float32("nan"), self.data)
+
     def arrange(self, array: np.ndarray) -> np.ndarray:
-        """View `array`, which broadcasts to `data`, as [..., height, width]."""
-        return np.moveaxis(np.broadcast_to(array, self.data.shape), self.image_axes, (-2, -1))
+        """View `array`, which has the axes of `data`, as [..., height, width]."""
+        return np.moveaxis(array, self.image_axes, (-2, -1))
 
     def planes(self) -> np.ndarray:
-        """The data as [..., height, width], NaN where missing."""
-        data = self.data
-        if self.missing is not None and self.missing.any():
-            data = np.where(self.missing, np.float32("nan"), data)
-        return np.moveaxis(data, self.image_axes, (-2, -1))
+        return self.arrange(self.values())
 
     def with_planes(self, planes: np.ndarray) -> "Image":
         """The same image holding other values, given as [..., height, width]."""
@@ -188,7 +194,7 @@ class Image:
 
     def with_image_axes(self, where: tuple[int, int]) -> "Image":
         """The same image with Y and X moved to `where`."""
-        order = [axis for axis in range(self.data.ndim) if axis not in self.image_axes]
+        order = self.leading_axes
         for position, axis in zip(where, self.image_axes, strict=True):
             order.insert(position % self.data.ndim, axis)
         return self.transposed(order)

@@ -77,21 +77,25 @@ def is_companion(shape: Sequence[int], itemsize: int = 8) -> bool:
     return rank_by_shape(shape) is Rank.MINOR and math.prod(shape) * itemsize <= _COMPANION_BYTES
 
 
+def highest_ranked(images: Sequence[Candidate]) -> list[Candidate]:
+    best = max(Rank.MINOR, *(image.rank for image in images))
+    return [image for image in images if image.rank == best]
+
+
 def choose(images: Sequence[Candidate], select: str | None) -> Candidate:
     """The main image of a file, or the one that `select` names."""
     if select is None:
-        best = max(Rank.MINOR, *(image.rank for image in images))
-        chosen = [image for image in images if image.rank == best]
-        cause = f"holds {len(chosen)} images" if chosen else "marks none of its arrays as an image"
+        chosen = highest_ranked(images)
     else:
         chosen = (
             [image for image in images if select == image.names[0]]  # A title may be another image's number.
             or [image for image in images if select in image.names]
             or [image for image in images if select.lower() in map(str.lower, image.names)]
         )
-        cause = f"holds {len(chosen)} images" if chosen else f"holds no image called {select!r}"
     if len(chosen) == 1:
         return chosen[0]
+    lack = "marks none of its arrays as an image" if select is None else f"holds no image called {select!r}"
+    cause = f"holds {len(chosen)} images" if chosen else lack
     titles = [image.title for image in chosen or images]
     more = "; ... (spda info lists them all)" if len(titles) > _MOST_LISTED else ""
     raise FormatError(f"{cause}: pick one with --select, from {'; '.join(titles[:_MOST_LISTED])}{more}")

@@ -21,7 +21,13 @@ def marked_missing(values: Any, attributes: Mapping[str, Any], fills: Sequence[f
     found = [values == fill for fill in {*fills, *(fill for key in _FILLS for fill in marks[key])}]
     found += [values < low for low in (*marks["valid_min"], *marks["valid_range"][:-1])]
     found += [values > high for high in (*marks["valid_max"], *marks["valid_range"][1:])]
-    return reduce(np.logical_or, found) if found else None
+    return union(*found)
+
+
+def union(*masks: Any) -> Any:
+    """Return True where any of the `masks` is, passing over those that are None, or None if all are."""
+    given = [mask for mask in masks if mask is not None]
+    return reduce(np.logical_or, given) if given else None
 
 
 def sentinel(fill: Any, dtype: np.dtype[Any]) -> list[float]:

@@ -60,6 +60,20 @@ def test_the_noise_is_described(spda, change, flags, words):
     assert last.startswith("    noise:") and words in last
 
 
+def test_the_channel_axis_that_is_given_overrules_the_file_as_it_does_in_denoise(spda):
+    photons = np.random.default_rng(0).poisson(np.linspace(1, 9, 64), (64, 64))
+    tifffile.imwrite("a.tif", np.uint16([photons, photons + 100]), imagej=True, metadata={"axes": "ZYX"})
+    first, second = spda("info", "a.tif", "--channel-axis", 0).out[-2:]
+    assert first == "    noise of channel 0: that of photon counts"
+    assert second.startswith("    noise of channel 1:") and "offset 100" in second
+
+
+def test_a_channel_axis_that_is_not_there_is_refused_beside_image_axes(spda, calls, counts):
+    np.save("a.npy", np.stack([counts] * 2))
+    done = spda("denoise", "a.npy", "--image-axes", "1,2", "--channel-axis", 3)
+    assert ("give --channel-axis one of" in done.err[0], calls) == (True, [])
+
+
 def test_a_bad_file_fails_and_the_rest_are_shown(spda, counts):
     Path("a.tif").write_text("not an image")
     np.save("b.npy", counts)

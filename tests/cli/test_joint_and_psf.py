@@ -135,7 +135,7 @@ def test_the_preview_compares_the_counts_with_the_blurred_result():
     scene[16, 16] = 5000
     counts = np.random.default_rng(0).poisson(convolve(scene, KERNEL / KERNEL.sum()))
     maps = {"mask": None, "exposure": None, "gain": 1.0, "offset": 0.0}
-    _, after, misfit = preview.panels(Image(counts), counts, scene, maps, KERNEL).values()
+    _, after, misfit = preview.panels(Image(counts), counts, scene, maps, {"psf": KERNEL}).values()
     _, after_without_psf, misfit_without_psf = preview.panels(
         Image(counts), counts, scene, maps, None
     ).values()
@@ -190,7 +190,8 @@ def test_the_preview_blurs_a_volume_along_its_slices():
     scene[1, 8, 8] = 5000
     counts = np.random.default_rng(0).poisson(convolve(scene, kernel / kernel.sum()))
     maps = {"mask": None, "exposure": None, "gain": 1.0, "offset": 0.0}
-    *_, misfit = preview.panels(Image(counts), counts, scene, maps, kernel, slices=0).values()
+    options = {"volume_psf": kernel, "joint_axis": 0}
+    *_, misfit = preview.panels(Image(counts), counts, scene, maps, options).values()
     assert misfit.min() > 0.7
 
 

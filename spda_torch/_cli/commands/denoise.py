@@ -14,8 +14,6 @@ from spda_torch._cli.job import Job, Outcome, run_job
 from spda_torch._extras import require
 from spda_torch._files.atomic import check_free
 
-Outcomes = Generator[tuple[Job, Outcome], None, None]
-
 
 def run(args: argparse.Namespace) -> int:
     side_files = list(inputs.side_files(args).values())
@@ -58,7 +56,8 @@ def _run_and_report(jobs: list[Job], args: argparse.Namespace) -> int:
     failed = 0
     noted: set[str] = set()  # A folder of like files gets its note once.
     progress = messages.wants_progress(args.quiet)
-    outcomes = _on_cluster(jobs, args) if args.scheduler and jobs else _here(jobs, args, progress)
+    here = ((job, run_job(job, progress)) for job in jobs)
+    outcomes = _on_cluster(jobs, args.scheduler) if args.scheduler and jobs else here
     with (
         closing(outcomes),
         tqdm(total=len(jobs), unit="file", leave=False, disable=not progress or len(jobs) < 2) as bar,
@@ -70,9 +69,7 @@ def _run_and_report(jobs: list[Job], args: argparse.Namespace) -> int:
                 failed += 1
                 messages.error(f"{job.source}: {outcome.error}")
             elif not args.quiet:
-                written = " and ".join(
-                    str(f) for f in (job.output, *job.bounds(args).values(), job.preview) if f
-                )
+                written = " and ".join(map(str, job.files.values()))
                 messages.say(f"{job.source} -> {written}: {outcome.summary}")
                 if outcome.note and outcome.note not in noted:
                     noted.add(outcome.note)
@@ -99,9 +96,8 @@ def _plan(
             if not source.exists():
                 raise FileNotFoundError("no such file or folder")
             target = output or paths.default_output(source, args)
-            job = Job(source, target, paths.preview_of(target) if args.preview else None)
-            files = [target, *([job.preview] if job.preview else []), *job.bounds(args).values()]
-            for file in files:
+            job = Job(source, target, args)
+            for file in job.files.values():
                 # Without case, as on macOS and Windows.
                 if (owner := claimed.setdefault(str(file.resolve()).lower(), source)) != source:
                     raise ValueError(f"{file} is also the output of {owner}: run it apart, with another -o")
@@ -111,7 +107,7 @@ def _plan(
                 if not args.quiet:
                     messages.say(f"{source}: skipped, {target} exists")
                 continue
-            for file in files:
+            for file in job.files.values():
                 check_free(file, args.overwrite, same_inode(file))
             jobs.append(job)
         except (ValueError, OSError) as error:
@@ -120,26 +116,16 @@ def _plan(
     return jobs, refused
 
 
-def _here(jobs: list[Job], args: argparse.Namespace, progress: bool) -> Outcomes:
-    for job in jobs:
-        yield job, run_job(job, args, progress)
-
-
-def _on_cluster(jobs: list[Job], args: argparse.Namespace) -> Outcomes:
-    """Workers read and write the files themselves, so they need the same paths, made absolute."""
+def _on_cluster(jobs: list[Job], address: str) -> Generator[tuple[Job, Outcome], None, None]:
     distributed = require("distributed", "dask", "--scheduler")
-    shared = {name: path.absolute() for name, path in inputs.side_files(args).items()}
-    options = argparse.Namespace(**{**vars(args), **shared, "inputs": None})
     try:
-        client = distributed.Client(args.scheduler, set_as_default=False)
+        client = distributed.Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise OSError(f"no scheduler answers at {args.scheduler} ({error}): check the address") from error
+        raise OSError(f"no scheduler answers at {address} ({error}): check the address") from error
     with client:
         if not client.nthreads():
-            messages.warn(f"the cluster at {args.scheduler} has no workers yet: waiting for one")
-        futures = {
-            client.submit(run_job, job.absolute(), options, pure=False): job for job in jobs if not job.lazy
-        }
+            messages.warn(f"the cluster at {address} has no workers yet: waiting for one")
+        futures = {client.submit(run_job, job.absolute(), pure=False): job for job in jobs if not job.lazy}
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 outcome = future.result()
@@ -150,4 +136,4 @@ def _on_cluster(jobs: list[Job], args: argparse.Namespace) -> Outcomes:
             yield futures.pop(future), outcome
         for job in jobs:
             if job.lazy:  # Planned here, so that every worker gets some of its tiles.
-                yield job, run_job(job.absolute(), options, client=client)
+                yield job, run_job(job.absolute(), client=client)

@@ -8,7 +8,7 @@ import numpy as np
 from spda_torch import _files as formats
 from spda_torch._cli import inputs, joint, messages, paths
 from spda_torch._files import Image
-from spda_torch._files.reader import Candidate, choose
+from spda_torch._files.reader import Candidate, choose, highest_ranked
 from spda_torch._labels.axes import unit_size
 
 _MOST_CHANNELS = 8  # Named on one line.
@@ -31,18 +31,11 @@ def run(args: argparse.Namespace) -> int:
 def _report_file(path: Path, images: list[Candidate], args: argparse.Namespace) -> bool:
     """Print the images of one file, and return whether any could be read."""
     shown = images if args.select is None else [choose(images, args.select)]
-    default, several = _default(images), len(images) > 1
+    foremost, several = highest_ranked(images), len(images) > 1
     heading = f"{path}: {len(images)} images" if several else f"{path}: 1 image"
-    messages.say(heading if default else f"{heading}; choose one with --select")
-    readable = [_report(path, image, args, several and image is default) for image in shown]
+    messages.say(heading if len(foremost) == 1 else f"{heading}; choose one with --select")
+    readable = [_report(path, image, args, several and foremost == [image]) for image in shown]
     return any(readable)
-
-
-def _default(images: list[Candidate]) -> Candidate | None:
-    try:
-        return choose(images, None)
-    except formats.FormatError:
-        return None
 
 
 def _report(path: Path, candidate: Candidate, args: argparse.Namespace, is_default: bool) -> bool:
@@ -124,10 +117,8 @@ def _judge(image: Image, args: argparse.Namespace) -> list[tuple[str, str]]:
     if known.size and low == high:
         return [*facts, ("noise", f"none: every value is {low:g}")]
     try:
-        channel_axis = joint.axis_arguments(image, argparse.Namespace(joint_axis=None))["channel_axis"]
-        found = samples.survey_of(counts, maps, channel_axis)
-        units = samples.calibrated(maps, found.calibration(channel_axis, counts.ndim))
-        defects = samples.defects(counts, units, warned=bool(found.message()))
+        found, calibration = samples.survey_of(counts, maps, **joint.axis_arguments(image, args))
+        defects = samples.defects(counts, samples.calibrated(maps, calibration), warned=bool(found.message()))
     except ValueError as error:  # Negative values, for one.
         return [*facts, ("warning", str(error))]
     several = len(found.findings) > 1
