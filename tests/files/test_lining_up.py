@@ -107,6 +107,21 @@ def test_a_map_that_is_turned_or_mirrored_on_the_sky_is_refused(spda, calls, oth
     assert ("another grid of the sky" in done.err[0], calls) == (True, [])
 
 
+@pytest.mark.parametrize("block", [1, 4])
+def test_without_a_wcs_a_map_is_placed_by_its_physical_pixels(spda, calls, block):
+    def section(name, values, top, left, block):
+        cards = {"LTV1": -left, "LTV2": -top, "LTM1_1": 1 / block, "LTM2_2": 1 / block}
+        fits.writeto(name, values, fits.Header(cards))
+        return name
+
+    counts = section("a.fits", FIELD, 4, 6, block)
+    assert spda("denoise", counts, "--exposure", section("map.fits", WORLD, 0, 0, block)).err == []
+    np.testing.assert_array_equal(calls[0].exposure, FIELD)
+    coarser = section("coarser.fits", WORLD, 0, 0, 2 * block)
+    done = spda("denoise", counts, "--exposure", coarser, "--overwrite")
+    assert ("different coordinates" in done.err[0], len(calls)) == (True, 1)
+
+
 def test_a_psf_is_mirrored_as_the_sky_is_and_a_turned_one_is_named(spda, calls):
     counts = in_fits("a", FIELD, (4, 6))
     assert spda("denoise", counts, "--psf", in_fits("psf", KERNEL[:, ::-1], (0, 0), CDELT1=1e-3)).err == []

@@ -216,12 +216,14 @@ def nikon_values(name, value):
     return head + struct.pack({bool: "<?", int: "<I", float: "<d"}[type(value)], value)
 
 
-@pytest.mark.parametrize("period", [{"dPeriod": 250.0}, {"dPeriod": 0.0, "dAvgPeriodDiff": 250.0}])
-def test_nd2_frames_with_their_channel_and_pixel_size(cube, period):
+def nikon_period(frames, **period):
+    return {"uiCount": frames, "dStart": 0.0, "dDuration": 0.0, **period}
+
+
+def save_nd2(cube, loop):
     pytest.importorskip("nd2")
     sizes = {"uiWidth": 13, "uiWidthBytes": 26, "uiHeight": 11, "uiComp": 1, "uiSequenceCount": 5}
     sizes |= {"uiBpcInMemory": 16, "uiBpcSignificant": 16, "uiVirtualComponents": 1, "ePixelType": 1}
-    loop = {"eType": 1, "uLoopPars": {"uiCount": 5, "dStart": 0.0, "dDuration": 0.0, **period}}
     plane = {"sDescription": "GFP", "uiCompCount": 1, "pFluorescentProbe": {"m_sName": "GFP"}}
     planes = {"uiCount": 1, "uiCompCount": 1, "sPlaneNew": {"a0": plane}}
     picture = {"dCalibration": 0.16, "bCalibrated": True, "dAspect": 1.0, "sPicturePlanes": planes}
@@ -241,9 +243,28 @@ def test_nd2_frames_with_their_channel_and_pixel_size(cube, period):
         content += chunk(name, body)
     index += b"ND2 CHUNK MAP SIGNATURE 0000001!" + struct.pack("<Q", len(content))
     Path("a.nd2").write_bytes(content + chunk(b"ND2 FILEMAP SIGNATURE NAME 0001!", index, 32))
+
+
+@pytest.mark.parametrize("period", [{"dPeriod": 250.0}, {"dPeriod": 0.0, "dAvgPeriodDiff": 250.0}])
+def test_nd2_frames_with_their_channel_and_pixel_size(cube, period):
+    save_nd2(cube, {"eType": 1, "uLoopPars": nikon_period(5, **period)})
     image = read("a.nd2")
     np.testing.assert_array_equal(image.data, cube)
     assert (image.axes, image.channels, image.spacing) == ("TYX", ("GFP",), {"X": 0.16, "Y": 0.16, "T": 0.25})
+
+
+def test_nd2_phases_give_an_interval_only_if_they_share_it(cube):
+    def read_phases(*periods):
+        phases = {"a0": nikon_period(2, dPeriod=periods[0]), "a1": nikon_period(3, dPeriod=periods[1])}
+        loop = {"uiCount": 5, "pPeriod": phases, "pPeriodValid": dict.fromkeys(phases, True)}
+        save_nd2(cube, {"eType": 8, "uLoopPars": loop})
+        return read("a.nd2")
+
+    assert read_phases(250.0, 250.0).spacing["T"] == 0.25
+    with pytest.warns(UserWarning, match="changes from phase to phase"):
+        image = read_phases(250.0, 1000.0)
+    np.testing.assert_array_equal(image.data, cube)
+    assert (image.axes, image.spacing) == ("TYX", {"X": 0.16, "Y": 0.16})
 
 
 def test_ptu_photons_are_summed_as_selected(spda, calls, cube):

@@ -156,6 +156,37 @@ def test_a_vendors_frame_interval_is_read(counts, monkeypatch, vendor, found):
     assert read().spacing == {"T": 0.25}
 
 
+@pytest.mark.parametrize(
+    ("interval", "stamps", "expected"),
+    [(0.5, [], {"T": 0.5}), (0, [70, 70.25, 70.5], {"T": 0.25}), (0, [70, 71, 75], {})],
+    ids=["stated", "even stamps", "uneven stamps"],
+)
+def test_an_lsms_frame_interval_is_its_own_or_that_of_its_time_stamps(counts, interval, stamps, expected):
+    info = np.zeros((), tifffile.TIFF.CZ_LSMINFO)
+    fields = {"MagicNumber": 0x0400494C, "StructureSize": info.nbytes, "TimeIntervall": interval}
+    fields |= {"DimensionX": 13, "DimensionY": 11, "DimensionZ": 1, "DimensionChannels": 1}
+    fields |= {"DimensionTime": 3, "ScanType": 3, "VoxelSizeX": 2e-7, "VoxelSizeY": 3e-7}
+    frames = np.stack([counts + frame for frame in range(3)])
+
+    def save(**more):
+        for name, value in (fields | more).items():
+            info[name] = value
+        with tifffile.TiffWriter("a.lsm") as file:
+            for frame in frames:  # Each is followed by its thumbnail.
+                file.write(frame, metadata=None, extratags=[(34412, "B", info.nbytes, info.tobytes(), True)])
+                file.write(np.zeros((4, 4), "u1"), metadata=None, subfiletype=1)
+        return Path("a.lsm").stat().st_size
+
+    save(OffsetTimeStamps=save())
+    with Path("a.lsm").open("ab") as file:
+        file.write(struct.pack(f"<ii{len(stamps)}d", 8 + 8 * len(stamps), len(stamps), *stamps))
+    image = read("a.lsm")
+    np.testing.assert_array_equal(image.data.squeeze(), frames)
+    assert image.spacing == pytest.approx({"X": 0.2, "Y": 0.3} | expected)
+    if stamps:
+        np.testing.assert_array_equal(image.label(image.axes.index("T")).values, stamps)
+
+
 def test_a_reciprocal_scale_is_named_when_ome_cannot_hold_it(rewrite, counts):
     tifffile.imwrite("a.tif", counts, imagej=True, resolution=(5, 5), metadata={"unit": "1/nm"})
     assert read(rewrite("a.tif", "b.tif")).native["tiff"].imagej["unit"] == "1/nm"
