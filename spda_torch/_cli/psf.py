@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +16,25 @@ def _name(args: argparse.Namespace) -> str | None:
     return next((name for name in inputs.PSFS if getattr(args, name)), None)
 
 
+def _checked(kernels: np.ndarray, volume: bool) -> Any:
+    """The library's `Psf`, for any number of channels and planes."""
+    from spda_torch._tiling.psf import Psf
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # The library gives the same ones for each input.
+        return Psf.of(None if volume else kernels, True, kernels if volume else None, channel=0)
+
+
 def check_file(args: argparse.Namespace) -> None:
     """Raise what would fail for every input."""
     if (name := _name(args)) is None:
         return
-    from spda_torch._tiling.psf import Psf
-
     if args.volume_psf and args.joint_axis is None:
         raise ValueError("--volume-psf blurs along the slices: name their axis with --joint-axis")
     kernels = inputs.read_side_file(name, args).planes()
     kernels = kernels.reshape(*(length for length in kernels.shape[:-2] if length > 1), *kernels.shape[-2:])
-    with messages.about(inputs.side_file_flag(name, args)), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The library repeats them for each input.
-        Psf.of(None if args.volume_psf else kernels, True, kernels if args.volume_psf else None, channel=0)
+    with messages.about(inputs.side_file_flag(name, args)):
+        _checked(kernels, bool(args.volume_psf))
 
 
 def arguments(image: Image, args: argparse.Namespace) -> dict[str, np.ndarray]:
@@ -48,10 +55,6 @@ def arguments(image: Image, args: argparse.Namespace) -> dict[str, np.ndarray]:
 
 def as_seen(scenes: np.ndarray, kernels: np.ndarray, volume: bool) -> np.ndarray:
     """Blur `scenes` [slices, height, width] by the kernel of the middle channel and plane."""
-    from spda_torch._tiling.psf import Psf
-
     kernel = kernels[tuple(length // 2 for length in kernels.shape[: -3 if volume else -2])]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The library has given the same ones.
-        psf = Psf.of(None, True, kernel) if volume else Psf.of(kernel, False)
+    psf = _checked(kernel, volume)
     return scenes if psf is None else np.maximum(psf.blur(scenes), 0)

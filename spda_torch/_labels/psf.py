@@ -88,10 +88,8 @@ def _on_sky(
         )
     if not (own.sky and counts.sky):
         return {}
-    turn, frames = (
-        np.linalg.solve(*steps),
-        [set(sky.wcs.world_axis_physical_types) for sky in (own.sky, counts.sky)],
-    )
+    turn = np.linalg.solve(*steps)
+    frames = [set(sky.wcs.world_axis_physical_types) for sky in (own.sky, counts.sky)]
     if frames[0] == frames[1] and np.allclose(np.abs(turn), np.eye(2), atol=_SAME_DIRECTION):
         return dict(zip(sides, np.diag(turn), strict=True))
     warn(f"{name} is turned on the sky against the data, but is used as it is: unless it is round, rotate it")

@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._detector.conversion import as_array
-from .._labels.axes import Label, warn_of_sides
+from .._labels.axes import SAME_SIZE, Label, warn_of_sides
 from .._limits import check_size
 
 Region = tuple[slice, ...]
 
 _CALIBRATION_PLANES = 16  # so that a long series on disk is not loaded for two numbers
-_PIXEL_TOLERANCE = 0.01  # relative: files round a pixel's size
 _COPIED = (
     *("scale", "rotate", "shear", "units", "axis_labels"),
     *("contrast_limits", "gamma", "rgb", "blending", "opacity"),
@@ -154,7 +153,7 @@ def check_psf(psf_layer: Any, layer: Any, dims: Any, depth_axis: int | None = No
     axes = [*([] if depth_axis is None else [depth_axis]), *image_axes(layer, dims)][-psf_layer.ndim :]
     image_pixel, psf_pixel = layer.scale[axes], psf_layer.scale[-len(axes) :]
     pairs = [(psf_pixel, image_pixel), (psf_pixel, 1), (image_pixel, 1)]
-    if not any(np.allclose(*pair, rtol=_PIXEL_TOLERANCE, atol=0) for pair in pairs):
+    if not any(np.allclose(*pair, rtol=SAME_SIZE, atol=0) for pair in pairs):
         raise ValueError(
             f"the PSF's pixels measure {psf_pixel.tolist()}, but those of {layer.name} "
             f"{image_pixel.tolist()}: resample the PSF to the image's pixels"

@@ -10,14 +10,13 @@ from numpy.typing import NDArray
 import spda_torch
 
 from .._detector.conversion import as_array
+from .._labels.axes import MOST_COLOURS
 from .layers import Selection
 
 Listener = Callable[[float], None]
 """Told each further share of the work done. It raises to cancel the work."""
 Denoised = tuple[NDArray[Any], dict[str, Any] | None]
 """An estimate, and any gain and offset that were found for it."""
-
-_MOST_COLOURS = 4
 
 
 def denoise(
@@ -32,7 +31,7 @@ def denoise(
         options["joint_axis"] = selection.order.index(options["joint_axis"])
     if selection.rgb and options.get("joint_axis") != counts.ndim - 3:
         options["channel_axis"] = counts.ndim - 3
-    elif "joint_axis" not in options and counts.ndim > 2 and counts.shape[-1] <= _MOST_COLOURS:
+    elif "joint_axis" not in options and counts.ndim > 2 and counts.shape[-1] <= MOST_COLOURS:
         options["channel_axis"] = 0  # the axes are settled, so a narrow region is not taken for colours
     options |= {name: as_array(psf, "the PSF").squeeze() for name, psf in psfs.items()}
     listener(0)
