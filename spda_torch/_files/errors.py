@@ -2,8 +2,10 @@
 
 import logging
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 
 from .. import _limits
 from .._detector.warning import warn
@@ -42,27 +44,19 @@ def check_total(number: int, things: str, remedy: str) -> None:
         raise FormatError(f"holds {number:,} {things}, past the limit of {_limits.MAX_ELEMENTS:,}: {remedy}")
 
 
-class _Collector(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__(logging.WARNING)
-        self.messages: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.messages.append(re.sub(r"^<\w+\.[^>]*> ", "", record.getMessage()))
-
-
 @contextmanager
-def heeding_log(library: str, judge: Callable[[str], None] | None = None) -> Iterator[None]:
+def heeding_log(library: str, judge: Callable[[str], None] = lambda _: None) -> Iterator[None]:
     """Turn what `library` logs into warnings. `judge` sees each message first, and may raise."""
-    logger, collector = logging.getLogger(library), _Collector()
+    logger, collector = logging.getLogger(library), BufferingHandler(capacity=sys.maxsize)
+    collector.setLevel(logging.WARNING)
     before = logger.handlers, logger.propagate
     logger.handlers, logger.propagate = [collector], False
     try:
         yield
     finally:
         logger.handlers, logger.propagate = before
-        for message in collector.messages:
-            if judge:
-                judge(message)
-    for message in collector.messages:
+        messages = [re.sub(r"^<\w+\.[^>]*> ", "", record.getMessage()) for record in collector.buffer]
+        for message in messages:
+            judge(message)
+    for message in messages:
         warn(message)

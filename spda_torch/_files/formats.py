@@ -33,6 +33,7 @@ _MAGIC = {
     ".dm4": rb"\0\0\0\x04.{8}\0\0\0[\0\x01]",
     ".txt": rb"(?=[^\0]*\Z).*\d[ \t,;|]+[-+]?\d",
 }
+GZIP_MAGIC = b"\x1f\x8b"
 _SNIFFED_BYTES = 2048
 
 
@@ -145,13 +146,17 @@ def format_of(path: Path) -> Format:
     return _BY_SUFFIX[suffix]
 
 
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as file:
+        return file.read(count)
+
+
 def suffix_by_content(path: Path) -> str:
     """The extension that the file `path` is read as: its own, unless its first bytes tell of another."""
     own = ".zarr" if is_store(path) and not suffix_of(path).endswith(".zarr") else suffix_of(path)
     if not path.is_file():
         return own
-    with path.open("rb") as file:
-        start = file.read(_SNIFFED_BYTES)
+    start = first_bytes(path, _SNIFFED_BYTES)
     with suppress(zlib.error):
         start = zlib.decompressobj(16 + zlib.MAX_WBITS).decompress(start, _SNIFFED_BYTES)  # If it is gzip.
     found = next((suffix for suffix, magic in _MAGIC.items() if re.match(magic, start, re.DOTALL)), "")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from .._detector.warning import warn
 from .errors import FormatError, check_header, damaged, unsupported
-from .formats import Format, format_by_content, is_store
+from .formats import Format, first_bytes, format_by_content, is_store
 from .image import Image
 from .reader import Candidate, Options, choose, is_image
 
@@ -47,10 +47,8 @@ def _mention_masks(others: list[Candidate], image: Image) -> None:
 def contents(path: Path, options: Options | None = None) -> Iterator[list[Candidate]]:
     """Yield the images in `path`, of which there is at least one, to be passed to `load`."""
     # First, so that a missing or unreadable file is not reported as a damaged one.
-    if not is_store(path):
-        with path.open("rb") as file:
-            if not file.read(1):
-                raise damaged("it is empty")
+    if not is_store(path) and not first_bytes(path, 1):
+        raise damaged("it is empty")
     kind, options = format_by_content(path), options or Options()
     if options.binning and kind.name != "fits":
         raise FormatError("is not a FITS event list, so it cannot be binned: leave out --bin")

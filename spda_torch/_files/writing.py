@@ -90,10 +90,10 @@ def _warn_of_losses(kind: Format, path: Path, image: Image) -> None:
         axis for axis, label in enumerate(image.labels) if (label.step or 0) < 0 and axis not in beyond
     ]
     along = [" and ".join(image.names[axis] or f"axis {axis}" for axis in axes) for axes in (beyond, falling)]
-    # ImageJ gives an interval to stacks with no axis of time, which only TIFF can repeat.
-    keeps = set(kind.keeps) - (
-        {formats.INTERVAL} if kind.name != "tiff" and "T" not in image.letters else set()
-    )
+    keeps = set(kind.keeps)
+    if kind.name != "tiff" and "T" not in image.letters:
+        # ImageJ gives an interval to stacks with no axis of time, which only TIFF can repeat.
+        keeps.discard(formats.INTERVAL)
     for part, is_given, subject in (
         (formats.SIZE, image.spacing.keys() - {"T"}, ""),
         (formats.COORDINATES, beyond, f"the coordinates along {along[0]} are"),

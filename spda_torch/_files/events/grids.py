@@ -224,8 +224,12 @@ def _column_wcs(hdu: Any, names: tuple[str, ...]) -> Cards:
     along |= {"CDELT": sky.get_cdelt()}
     if not np.array_equal(matrix := sky.get_pc(), np.eye(2)):
         along |= {"PC1_": matrix[0], "PC2_": matrix[1]}
-    cards = {f"{key}{axis}": value for key, pair in along.items() for axis, value in enumerate(pair, 1)}
-    return cards | _frame(hdu.header)
+    return _numbered(**along) | _frame(hdu.header)
+
+
+def _numbered(**pairs: Any) -> Cards:
+    """The cards of both axes, from a pair of values for each keyword."""
+    return {f"{key}{axis}": value for key, pair in pairs.items() for axis, value in enumerate(pair, 1)}
 
 
 def _frame(header: Any) -> Cards:
@@ -246,15 +250,8 @@ def _projected(
         raise FormatError(f"a latitude of {centre[1]:g} is past the pole: check --region")
     cards = _frame(hdu.header) if kinds == _EQUATORIAL else {}
     # One unit is a degree, and longitude grows to the left, as on the sky.
-    for axis, (kind, value, step) in enumerate(zip(kinds, centre, (-1.0, 1.0), strict=True), 1):
-        along = {
-            "CTYPE": f"{kind}-{_PROJECTION}",
-            "CRPIX": 0.0,
-            "CRVAL": value,
-            "CDELT": step,
-            "CUNIT": "deg",
-        }
-        cards |= {f"{key}{axis}": value for key, value in along.items()}
+    types = [f"{kind}-{_PROJECTION}" for kind in kinds]
+    cards |= _numbered(CTYPE=types, CRPIX=(0.0, 0.0), CRVAL=centre, CDELT=(-1.0, 1.0), CUNIT=("deg", "deg"))
     x, y = WCS(cards).wcs_world2pix(first, second, 1)
     if not np.isfinite(x + y).all():
         raise FormatError(f"its column {names[1]} holds values past 90 degrees: check --columns")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +13,8 @@ from . import columns, grids
 from .bands import sort_into_bands
 from .binning import Amount, Binning
 
-FROM_PRIMARY = ("TELESCOP", "INSTRUME", "OBJECT", "OBS_ID", "DATE-OBS", "DATE-END", "RADESYS", "EQUINOX")
-"""What an image takes from the primary header, if the event list's own lacks it."""
-
+# What an image takes from the primary header, if the event list's own lacks it.
+_FROM_PRIMARY = ("TELESCOP", "INSTRUME", "OBJECT", "OBS_ID", "DATE-OBS", "DATE-END", "RADESYS", "EQUINOX")
 # Keywords about the table or its columns, and any image WCS left in it, which would contradict the new one.
 _NOT_FOR_AN_IMAGE = re.compile(
     r"T(TYPE|FORM|UNIT|NULL|SCAL|ZERO|DISP|DIM|BCOL|[LD]M(IN|AX)|DBIN|C[A-Z]*|P[CVS]?|[VS]|RPOS|WCS)"
@@ -25,16 +24,11 @@ _NOT_FOR_AN_IMAGE = re.compile(
 )
 
 
-class Binned(NamedTuple):
-    counts: np.ndarray
-    off_sky: np.ndarray | None
-    header: Any
-    tables: list[Any]
-    """The extensions that `header` refers to."""
+def make_image(hdu: Any, primary: Any, binning: Binning | None) -> tuple[np.ndarray, Any, Any, list[Any]]:
+    """Count the events of `hdu` in pixels. Without a `binning`, raise `NeedsBinning` with a suggestion.
 
-
-def make_image(hdu: Any, binning: Binning | None) -> Binned:
-    """Count the events of `hdu` in pixels. Without a `binning`, raise `NeedsBinning` with a suggestion."""
+    Return the counts, the pixels that are off the sky, their header, and the extensions that it refers to.
+    """
     names = columns.sky_names(hdu, binning.columns if binning else ())
     first, second = (columns.read(hdu, name) for name in names)
     placed = np.isfinite(first) & np.isfinite(second)
@@ -48,7 +42,7 @@ def make_image(hdu: Any, binning: Binning | None) -> Binned:
 
     grid = plane.grid(binning.size, binning.region)
     _check_size(binning.bands if isinstance(binning.bands, int) else 1, grid.shape)
-    header, tables = _image_header(hdu, plane.cards(grid)), []
+    header, tables = _image_header(hdu, primary, plane.cards(grid)), []
     if binning.energy or binning.bands:
         bands = sort_into_bands(hdu, placed, binning)
         _check_size(len(bands.edges) - 1, grid.shape)
@@ -63,14 +57,17 @@ def make_image(hdu: Any, binning: Binning | None) -> Binned:
         counts = _count(list(plane.indices(grid)), grid.shape)
     if not counts.any():
         raise FormatError(f"has no event in that region and range of energy: {_extent(hdu, names, plane)}")
-    return Binned(counts, plane.off_sky(grid), header, tables)
+    return counts, plane.off_sky(grid), header, tables
 
 
-def _image_header(hdu: Any, wcs: grids.Cards) -> Any:
+def _image_header(hdu: Any, primary: Any, wcs: grids.Cards) -> Any:
     header = hdu.header.copy(strip=True)
     for key in set(filter(_NOT_FOR_AN_IMAGE.fullmatch, header)):
         header.remove(key, remove_all=True)
     header.update(wcs, HDUCLAS1="IMAGE", BUNIT="count")
+    for card in primary.copy(strip=True).cards:
+        if card.keyword in _FROM_PRIMARY and card.keyword not in header:
+            header.append(card)
     return header
 
 

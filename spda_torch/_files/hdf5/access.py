@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._extras import require
 from ..errors import FormatError, unsupported
+from ..formats import first_bytes
 
 h5py = require("h5py", "hdf5", "HDF5")
 
@@ -43,9 +44,8 @@ def text(value: Any) -> str:
 
 @contextmanager
 def opened(path: Path) -> Iterator[Any]:
-    with path.open("rb") as stream:
-        if stream.read(len(_HDF4_MAGIC)) == _HDF4_MAGIC:
-            raise FormatError("is HDF4, which is not read: convert it to HDF5 with h4toh5")
+    if first_bytes(path, len(_HDF4_MAGIC)) == _HDF4_MAGIC:
+        raise FormatError("is HDF4, which is not read: convert it to HDF5 with h4toh5")
     try:
         file = h5py.File(path, "r")
     except OSError as error:

@@ -4,14 +4,14 @@ import json
 import posixpath
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..._labels.axes import Label, signal_label, unit_size
-from ..._labels.missing import marked_missing, sentinel, unapplied_scaling
+from ..._labels.missing import marked_missing, sentinel, unapplied_scaling, union
 from ..errors import FormatError
 from ..image import Image
 from ..reader import NUMERIC, Candidate, Options, Rank, is_image, rank_by_shape
@@ -56,16 +56,13 @@ def _candidates(tree: Tree) -> list[Candidate]:
 
 def _broken_links(tree: Tree, main: list[str], has_image: bool) -> list[Candidate]:
     """Candidates that say why a link was not followed. With no image to read, the first is chosen."""
-    found, needs_default = [], not has_image
-    for path, reason in tree.unreachable.items():
-        if path in main:
-            rank = Rank.MAIN
-        elif needs_default:
-            rank, needs_default = Rank.MINOR, False
-        else:
-            rank = Rank.ON_REQUEST
-        found.append(Candidate((path, "", f"/{path}"), None, partial(_refuse_link, path, reason), rank))
-    return found
+    ranks = {path: Rank.MAIN if path in main else Rank.ON_REQUEST for path in tree.unreachable}
+    if not has_image and (others := [path for path in ranks if path not in main]):
+        ranks[others[0]] = Rank.MINOR
+    return [
+        Candidate((path, "", f"/{path}"), None, partial(_refuse_link, path, reason), ranks[path])
+        for path, reason in tree.unreachable.items()
+    ]
 
 
 def _refuse_link(path: str, reason: str) -> Image:
@@ -80,15 +77,14 @@ def _load(tree: Tree, path: str, is_signal: bool) -> Image:
     image = _with_axes(dataset[()], group, dataset, is_movie="T" in steps)
     if image.letters.endswith("YX"):
         image = replace(image, spacing={k: v for k, v in steps.items() if k in image.letters} | image.spacing)
-    absent = [
+    missing = union(
         access.unmapped(dataset),
         marked_missing(image.data, dataset.attrs, sentinel(dataset.fillvalue, dataset.dtype)),
         *nexus.rejected_pixels(group, detector, dataset, posixpath.basename(path)),
-    ]
-    masks = [mask for mask in absent if mask is not None]
+    )
     return replace(
         image,
-        missing=reduce(np.logical_or, masks) if masks else None,
+        missing=missing,
         channels=tuple(map(text, np.ravel(dataset.attrs.get(_CHANNELS, [])))),
         signal={key: dataset.attrs[key] for key in _SIGNAL if key in dataset.attrs},
         native={"hdf5": layout.read(tree, path)},

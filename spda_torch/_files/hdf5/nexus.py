@@ -84,9 +84,8 @@ def _axis_names(group: Any, dataset: Any) -> dict[int, str]:
     places = {place: name for name, place in indexed.items() if name not in names}
     for place, name in enumerate(names):
         # Some programs write wrong indices, so those overrule a full list only where it does not fit.
-        if len(names) != dataset.ndim or getattr(group.get(name or "."), "size", 0) - dataset.shape[
-            place
-        ] not in (0, 1):
+        size = getattr(group.get(name or "."), "size", 0)
+        if len(names) != dataset.ndim or size - dataset.shape[place] not in (0, 1):
             place = indexed.get(name, place)
         if name not in ("", ".") and place < dataset.ndim:
             places[place] = name

@@ -14,15 +14,16 @@ import numpy as np
 
 from ..._detector.warning import warn
 from ..._labels.axes import Label
+from ..._labels.missing import union
 from ..._labels.sky import STALE_CARDS, name_of_type
 from ..errors import FormatError, check_header, check_total, damaged
 from ..events import lists
+from ..formats import GZIP_MAGIC, first_bytes
 from ..image import Image
 from ..reader import Candidate, Options, Rank, is_image, rank_by_shape
 from ..record import RECORD_KEY, Record, record_text
 from .fits_headers import Headers, fits
 
-_GZIP_MAGIC = b"\x1f\x8b"
 # Image extensions that are part of a WCS, not pictures.
 _DISTORTION_TABLES = ("WCSDVARR", "D2IMARR")
 _BLOCK, _CARD, _LONGEST_HEADER = 2880, 80, 2**24  # Bytes.
@@ -30,8 +31,7 @@ _LARGEST_PLACEHOLDER = 2**22  # Bytes.
 
 
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
-    with path.open("rb") as file:
-        zipped = file.read(2) == _GZIP_MAGIC
+    zipped = first_bytes(path, 2) == GZIP_MAGIC
     with (gzip.open if zipped else open)(path, "rb") as stream, path.open("rb") as file:
         if zipped:
             _check_packed(stream)
@@ -137,14 +137,11 @@ def _restored(companion: Any) -> Any:
 def _bin(hdus: Any, hdu: Any, options: Options) -> Image:
     for number, things in ((hdu.header["NAXIS2"], "events"), (hdu.size // 8, "values in its list")):
         check_total(number, things, "filter the list by time or region first")
-    counts, missing, header, tables = lists.make_image(hdu, options.binning)
+    counts, off_sky, header, tables = lists.make_image(hdu, hdus[0].header, options.binning)
     names = {table.name for table in tables}
     kept = _companions([other for other in hdus if other.name not in names])
-    for card in hdus[0].header.copy(strip=True).cards:
-        if card.keyword in lists.FROM_PRIMARY and card.keyword not in header:
-            header.append(card)
     # As the primary image, where the observatories' own tools put it.
-    return _image(counts, missing, Headers(header, None, tables + kept))
+    return _image(counts, off_sky, Headers(header, None, tables + kept))
 
 
 def _load(hdus: Any, hdu: Any) -> Image:
@@ -152,7 +149,7 @@ def _load(hdus: Any, hdu: Any) -> Image:
     primary = None if hdu is hdus[0] else hdus[0].header.copy()
     data, missing = _physical(hdu.data, header)
     if (mask := _mask_of(hdus, hdu)) is not None:
-        missing = (mask.data != 0) | (False if missing is None else missing)
+        missing = union(missing, mask.data != 0)
     if any(map(_is_event_list, hdus)):
         warn("it also holds an event list: pass --bin to denoise that instead")
     return _image(data, missing, Headers(header, primary, _companions(hdus)))
@@ -173,15 +170,13 @@ def _physical(stored: np.ndarray, header: Any) -> tuple[np.ndarray, np.ndarray |
 
 
 def _image(data: np.ndarray, missing: np.ndarray | None, headers: Headers) -> Image:
-    only_native = ("the WCS",) if headers.has_wcs else ()
-    image = Image(data, missing=missing, native={"fits": headers}, only_native=only_native)
     # FITS counts axes from the last.
     numbers, get = range(data.ndim, 0, -1), headers.image.get
     labels = [Label(name_of_type(get(f"CTYPE{n}", "")), str(get(f"CUNIT{n}", ""))) for n in numbers]
-    named = Image.labelled(data, labels)
-    if data.ndim == 2:  # Its sides are not in doubt. Had they been no space, that has been said.
-        return image
-    return replace(image, axes=named.axes, labels=named.labels)
+    only_native = ("the WCS",) if headers.has_wcs else ()
+    image = Image.labelled(data, labels, missing=missing, native={"fits": headers}, only_native=only_native)
+    # The sides of one plane are not in doubt. Had they been no space, that has been said.
+    return replace(image, axes="", labels=()) if data.ndim == 2 else image
 
 
 def _is_table(hdu: Any) -> bool:

@@ -37,7 +37,8 @@ class Workspace:
 def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
     if scipy.io.matlab.matfile_version(str(path), appendmat=False)[0] < 2:
         variables = scipy.io.whosmat(str(path), appendmat=False)
-        yield _candidates(variables, partial(_fetch, path))
+        load = partial(scipy.io.loadmat, str(path), appendmat=False)
+        yield _candidates(variables, lambda names: load(variable_names=names))
         return
     from ..hdf5 import access
 
@@ -50,10 +51,6 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
             if "MATLAB_empty" not in node.attrs
         ]
         yield _candidates(variables, lambda names: {name: nodes[name][()].T for name in names})
-
-
-def _fetch(path: Path, names: list[str]) -> dict[str, Any]:
-    return dict(scipy.io.loadmat(str(path), appendmat=False, variable_names=names))
 
 
 def _candidates(variables: list[Variable], fetch: Any) -> list[Candidate]:

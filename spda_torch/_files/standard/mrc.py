@@ -12,6 +12,7 @@ from ..._detector.warning import warn
 from ..._extras import require
 from ..._labels.axes import Label
 from ..errors import FormatError, damaged, unsupported
+from ..formats import GZIP_MAGIC, first_bytes
 from ..image import Image
 from ..reader import Candidate, Options
 from ..record import RECORD_KEY, Record, record_text
@@ -22,7 +23,7 @@ _ANGSTROMS_PER_MICROMETRE = 1e4
 _GEOMETRY = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "origin")
 _LAYOUT = ("mapc", "mapr", "maps", "ispg", "exttyp")
 _EXTENDED_SIZE_OFFSET = 92
-_COMPRESSED = (b"\x1f\x8b", b"BZ")  # How gzip and bzip2 begin.
+_COMPRESSED = (GZIP_MAGIC, b"BZ")  # How gzip and bzip2 begin.
 _LABELS, _LABEL_LENGTH = 10, 80
 _UNREAD_MODES = {3: "complex integers", 16: "RGB", 101: "4-bit values"}
 # IMOD signs the header at this byte, and follows that with flags.
@@ -44,8 +45,7 @@ def images(path: Path, options: Options) -> Iterator[list[Candidate]]:
 
 def _check_extended_header(path: Path) -> None:
     """mrcfile sets aside memory for whatever size the header gives, up to 2 GB in a file that is not MRC."""
-    with path.open("rb") as file:
-        start = file.read(_EXTENDED_SIZE_OFFSET + 4)
+    start = first_bytes(path, _EXTENDED_SIZE_OFFSET + 4)
     field = start[_EXTENDED_SIZE_OFFSET:]
     size = min(int.from_bytes(field, "little"), int.from_bytes(field, "big"))
     if size > path.stat().st_size and not start.startswith(_COMPRESSED):

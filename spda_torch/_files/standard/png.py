@@ -11,6 +11,7 @@ from PIL import PngImagePlugin
 from ..._detector.warning import warn
 from ..._extras import require
 from ..errors import FormatError
+from ..formats import first_bytes
 from ..image import Image
 from ..reader import Candidate, Options, Rank
 from ..record import RECORD_KEY, Record, record_text
@@ -35,8 +36,7 @@ def _load(path: Path, picture: PngImagePlugin.PngImageFile, indices: bool) -> Im
     if picture.mode == "P":
         data = np.asarray(picture) if indices else _apply_palette(picture)
     else:
-        with path.open("rb") as file:
-            depth = file.read(_BIT_DEPTH_OFFSET + 1)[-1]
+        depth = first_bytes(path, _BIT_DEPTH_OFFSET + 1)[-1]
         transparent = picture.info.get("transparency")
         data = _stored_values(path, picture, depth)
         if transparent is not None and data.shape[2:] != (4,):

@@ -152,9 +152,9 @@ def ome_coordinates(file: tifffile.TiffFile, index: int) -> dict[str, Label]:
                 found[letter] = Label.even("", lengths[letter], step, unit, start)
     image = _ome_image(file, index)
     times = Label() if image is None else _frame_times(image)
-    return found | (
-        {"T": times} if times.values is not None and len(times.values) == lengths.get("T") else {}
-    )
+    if times.values is not None and len(times.values) == lengths.get("T"):
+        found["T"] = times
+    return found
 
 
 def _frame_times(image: ElementTree.Element) -> Label:

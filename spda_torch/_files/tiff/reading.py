@@ -13,15 +13,13 @@ import tifffile
 from ..._detector.warning import warn
 from ..._extras import require
 from ..._labels.axes import Label, spacing_of, warn_of_sides
-from ..._labels.missing import marked_missing
+from ..._labels.missing import marked_missing, union
 from ..errors import FormatError, check_header, damaged, heeding_log, unsupported
 from ..image import Image
 from ..reader import Candidate, Options, Rank
 from . import vendors
 from .metadata import calibrated, ome_coordinates, read_metadata
-from .writing import write
-
-__all__ = ["images", "write"]
+from .writing import write  # noqa: F401
 
 # What tifffile logs, in place of raising, when it drops pages or fills them with zeros.
 _LOST_DATA = re.compile(
@@ -109,10 +107,8 @@ def _values(file: tifffile.TiffFile, indices: list[int]) -> np.ndarray:
 def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
     series, page = file.series[indices[0]], file.series[indices[0]].keyframe
     stored = _values(file, indices)
-    data, axes = (
-        calibrated(stored, file.imagej_metadata or {}),
-        series.axes.rjust(stored.ndim, "Q"),
-    )
+    data = calibrated(stored, file.imagej_metadata or {})
+    axes = series.axes.rjust(stored.ndim, "Q")
     if not {"Y", "X"} <= set(axes):  # A kymograph, for one.
         axes = Image.labelled(data, [Label()] * data.ndim, axes.replace("I", "Q")).axes
     metadata, coordinates = read_metadata(file, indices[0]), ome_coordinates(file, indices[0])
@@ -136,12 +132,11 @@ def _load(file: tifffile.TiffFile, indices: list[int]) -> Image:
 
 def _missing(file: tifffile.TiffFile, index: int, stored: np.ndarray) -> np.ndarray | None:
     """Where the values are GDAL's "no data", or the transparency mask that follows them is zero."""
-    missing = marked_missing(stored, {"nodata": file.series[index].keyframe.tags.valueof(_NO_DATA, ())})
+    page = file.series[index].keyframe
+    missing = marked_missing(stored, {"nodata": page.tags.valueof(_NO_DATA, ())})
     for mask in file.series[index + 1 : index + 2]:
-        page = file.series[index].keyframe
         if mask.keyframe.is_mask and mask.shape == (page.imagelength, page.imagewidth):
-            hidden = (mask.asarray() == 0)[(..., None) if page.axes.endswith("S") else ...]
-            missing = hidden if missing is None else missing | hidden
+            missing = union(missing, (mask.asarray() == 0)[(..., None) if page.axes.endswith("S") else ...])
     return missing
 
 

@@ -25,9 +25,7 @@ def _fei_sem(page: Any) -> Steps:
     if (bar := page.imagelength - found.get("Image", {}).get("ResolutionY", page.imagelength)) > 0:
         warn(f"its last {bar} rows are the microscope's data bar, not counts: crop them, or pass a --mask")
     scan = found.get("Scan", {})
-    return {
-        key: (scan[name], "m") for key, name in (("X", "PixelWidth"), ("Y", "PixelHeight")) if name in scan
-    }
+    return {"X": (scan.get("PixelWidth"), "m"), "Y": (scan.get("PixelHeight"), "m")}
 
 
 def _fei_tem(page: Any) -> Steps:
