@@ -36,7 +36,7 @@ def cut(values: Any, shape: tuple[int, ...], key: Key) -> Any:
     if not np.ndim(values):
         return values
     part = np.broadcast_to(values, shape)[key]
-    return part.compute(scheduler="synchronous") if is_dask(part) else part
+    return part.compute(scheduler="synchronous") if hasattr(part, "compute") else part
 
 
 def _measured(maps: dict[str, Any]) -> tuple[Any, Any, Units]:

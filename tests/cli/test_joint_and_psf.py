@@ -136,9 +136,7 @@ def test_the_preview_compares_the_counts_with_the_blurred_result():
     counts = np.random.default_rng(0).poisson(convolve(scene, KERNEL / KERNEL.sum()))
     maps = {"mask": None, "exposure": None, "gain": 1.0, "offset": 0.0}
     _, after, misfit = preview.panels(Image(counts), counts, scene, maps, {"psf": KERNEL}).values()
-    _, after_without_psf, misfit_without_psf = preview.panels(
-        Image(counts), counts, scene, maps, None
-    ).values()
+    _, after_without_psf, misfit_without_psf = preview.panels(Image(counts), counts, scene, maps, {}).values()
     np.testing.assert_array_equal(after, after_without_psf)
     assert misfit.min() > 0.8  # Nearly white everywhere.
     assert misfit_without_psf.min() < 0.5
