@@ -33,6 +33,7 @@ class Outcome(NamedTuple):
     fits: list[Fit]  # one for each image, or none from a recipe
     recipe: dict[str, Tensor]  # meant for a run with ``options.shared``
     trials: Trials | None = None  # if it held photons out, by which later stages can judge their own work
+    shielded: bool = False  # whether the method itself kept any glare from leaking into the rest
 
 
 def by_kind(kinds: Tensor, options: Options, solve: Callable[[Tensor, int, Options], Outcome]) -> Outcome:
@@ -50,7 +51,8 @@ def by_kind(kinds: Tensor, options: Options, solve: Callable[[Tensor, int, Optio
     estimate = torch.cat([part.estimate for part in parts])[back]
     fits = [fit for part in parts for fit in part.fits]
     fits = fits and [fits[place] for place in back.tolist()]
-    return Outcome(estimate, fits, parts[-1].recipe, _merged([part.trials for part in parts], back))
+    trials = _merged([part.trials for part in parts], back)
+    return Outcome(estimate, fits, parts[-1].recipe, trials, all(part.shielded for part in parts))
 
 
 def _merged(parts: list[Trials | None], order: Tensor) -> Trials | None:

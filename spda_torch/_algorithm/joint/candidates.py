@@ -23,6 +23,8 @@ from .alone import each_alone
 from .cube import Cube
 from .regions import leading_profiles
 
+ALONE = "each plane alone"
+
 _LEAST_RATE = 0.01  # of a plane's mean, added wherever a rate is divided by
 _BAND_PRIOR = 3.0  # photons, by which a band of brightness leans to no change
 _BLOCK_STEP = 5 / 8  # of a block's length, so that neighbouring blocks can be cross-faded
@@ -64,7 +66,7 @@ class Alone(Candidate):
 
     @property
     def label(self) -> str:
-        return "each plane alone"
+        return ALONE
 
     def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
         photons, _ = each_alone(sample.stack[:, 0], sample.exposure, self.settings, None, Options())

@@ -20,7 +20,9 @@ FOLDS = 5
 """Parts into which the photons are dealt. One is held out: a cube has photons enough to choose by."""
 
 _BAND_WIDTHS, _BAND_PRIOR = (3.0, 2.0), 0.03  # over which brightness is measured, and its lean to the mean
-_LEAST_LEAD = 2.5  # standard errors; the weights were chosen on the same photons, which flatters a mix
+# Standard errors by which a mix must beat the planes alone, times the share that those won. Its weights were
+# chosen on the photons that judge it, which is worth two or three.
+_LEAST_LEAD = 4.5
 _SUM_SHARE = 0.3  # of the time, for the progress bar
 
 
@@ -54,7 +56,7 @@ def run_trial(
     start = rate = _sum_of_planes(training, for_sum, atoms, options.seed)
     options.advance(_SUM_SHARE)
     weights, earlier, typical = dict(recipe or {}), 0.0, float(rates[0])
-    alone = None
+    alone, won = None, 0.0
     for stage in stages:
         with options.part((1 - _SUM_SHARE) / len(stages)).completed() as part:
             if recipe and stage.name in recipe:
@@ -62,11 +64,12 @@ def run_trial(
                 rate = run_round(in_full, training, rate, recipe[stage.name], split.bands, part)[0].estimates
             elif not recipe and stage.suits(len(held_out), typical, earlier):
                 rate, chosen, runs = try_round(stage.round, split, rate, part)
-                alone = runs[0].estimates if stage.alone else alone
-                del runs  # they hold a cube for each candidate
                 weights[stage.name] = chosen[0]
                 earlier = 1 - float(photon_shares(chosen, split.bands, training.stack, shared=True)[0, -1])
-    if alone is not None and _lead(rate, alone, split) < _LEAST_LEAD:  # the planes have nothing to lend
+                if stage.alone:
+                    alone, won = runs[0].estimates, max(won, earlier)
+                del runs  # they hold a cube for each candidate
+    if alone is not None and _lead(rate, alone, split) < _LEAST_LEAD * won:  # the planes have nothing to lend
         own = [stage.name for stage in stages if stage.alone][-1]
         rate, weights = alone, {own: rate.new_tensor([[1, 0]] * BANDS)}
     return Trial(start, rate[:, 0], weights)

@@ -19,6 +19,7 @@ from ..scene.folds import held_out_gain, thin
 from ..scene.glare import around_glare
 from ..settings import AutoSettings, Settings
 from .alone import each_alone
+from .candidates import ALONE
 from .cube import Cube, fill_from_other_planes
 from .registration import STILL, Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
@@ -60,7 +61,7 @@ def restore_jointly(
 
     runs = [] if tensors == {} else _find_runs(photons, exposure, options.seed)
     for part, drift in runs:  # the longest comes last, and so gives the recipe
-        estimate[part], found, learnt, _ = _Run(settings, atoms, drift).restore(*select(part), tensors)
+        estimate[part], found, learnt, *_ = _Run(settings, atoms, drift).restore(*select(part), tensors)
         fits.update(zip(part, found, strict=True))
     if alone := [plane for plane in range(len(observed)) if plane not in fits]:
         counts, exposed, own = select(alone)
@@ -83,7 +84,7 @@ def _restore_volume(
     `nearest` [slices] gives each slice's place among the observed ones.
     """
     scene = Scene.of(photons[observed], take(exposure, observed))
-    estimate, fits, learnt, trials = run.denoise(scene, options.part(_DENOISING_SHARE), recipe)
+    estimate, fits, learnt, trials, _ = run.denoise(scene, options.part(_DENOISING_SHARE), recipe)
     assert trials is not None and options.volume_psf is not None
 
     def spread(planes: Tensor) -> Tensor:
@@ -147,21 +148,18 @@ class _Run:
         drift = self._drift
         cube = Cube.of(drift.align(scene.counts), drift.align_exposure(scene.exposure, scene.counts))
         cube = cube.with_transients()
-
-        def finish(
-            weights: dict[str, Tensor], start: Tensor | None, options: Options
-        ) -> tuple[Tensor, dict[str, float]]:
-            rate, scales = improve(cube, weights, start, self._settings, self._atoms, options)
-            return drift.undo(rate * cube.levels), scales
-
-        if recipe is not None and not options.sharpens:  # nothing is left to choose
-            estimate, scales = finish(recipe, None, options)
-            return Outcome(estimate, [Fit(scales)] * len(estimate), recipe)
-        fold = _held_out(scene.counts, FOLDS, options.seed)
-        part = options.part(_TRIAL_SHARE)
-        trial = run_trial(cube, drift.align(fold), self._settings, self._atoms, part, recipe)
-        estimate, scales = finish(trial.weights, trial.start, options.part(1 - _TRIAL_SHARE))
-        tested = drift.undo(trial.rate * cube.levels)[:, None]
-        gains = held_out_gain(tested, fold[:, None], scene, FOLDS)
+        weights, start, trials = recipe, None, None
+        gains: list[float | None] = [None] * len(scene.counts)
+        if weights is None or options.sharpens:  # otherwise nothing is left to choose
+            fold, part = _held_out(scene.counts, FOLDS, options.seed), options.part(_TRIAL_SHARE)
+            start, rate, weights = run_trial(
+                cube, drift.align(fold), self._settings, self._atoms, part, recipe
+            )
+            trials = Trials(drift.undo(rate * cube.levels)[:, None], FOLDS * fold[:, None], FOLDS)
+            gains = held_out_gain(trials.estimates, fold[:, None], scene, FOLDS)
+            options = options.part(1 - _TRIAL_SHARE)
+        rate, scales = improve(cube, weights, start, self._settings, self._atoms, options)
         fits = [Fit(scales, {}, gain) for gain in gains]
-        return Outcome(estimate, fits, trial.weights, Trials(tested, FOLDS * fold[:, None], FOLDS))
+        return Outcome(
+            drift.undo(rate * cube.levels), fits, weights, trials, shielded=list(scales) == [ALONE]
+        )

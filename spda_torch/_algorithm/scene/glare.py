@@ -27,6 +27,7 @@ _FOOT = 0.25  # a slope belongs to the glare down to this share of its level
 _FOOT_WIDTH = 3  # and for at most so many pixels
 _SLOPE = (1 / 3, 2 / 3)  # of the foot's height, over which the estimate passes from the rest to the glare
 _BESIDE = (0.0, 0.125)  # blurred share of glare, for a pixel to lie beside it
+_NEAR = (0.0, 0.01)  # and near it
 _PREFIX = "glare_"
 
 
@@ -67,7 +68,8 @@ def around_glare(
             inner = Outcome(whole.background / whole.exposed.clamp_min(1e-6), outer.fits, {}, trials)
         # Where a slope runs up into the glare, the pixels left out were those that happened to be high.
         height = outer.estimate * whole.exposed / (_FOOT * levels[images])
-        fade = ramp(height, _SLOPE) * ramp(blur(glare.to(counts.dtype), _FOOT_WIDTH), _BESIDE)
+        beside = blur(glare.to(counts.dtype), _FOOT_WIDTH)
+        fade = ramp(beside, _NEAR) if inner.shielded else ramp(height, _SLOPE) * ramp(beside, _BESIDE)
         estimate = torch.lerp(outer.estimate, inner.estimate, fade.masked_fill(glare, 1))
         learnt = outer.recipe | {_PREFIX + k: v for k, v in inner.recipe.items()}
         return Outcome(estimate, inner.fits, learnt, inner.trials)

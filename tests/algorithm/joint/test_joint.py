@@ -216,10 +216,8 @@ def test_a_cell_that_doubles_its_brightness_does_so_in_the_right_frame(draw):
     cells = [np.hypot(Y - row, X - column) <= 6 for row in (11, 36) for column in (11, 36)]
     onsets, time = (4, 8, 12, 16), np.arange(20)[:, None, None]
     pairs = list(zip(onsets, cells, strict=True))
-    counts = draw(
-        0.3 + sum(cell * (1.5 + 1.5 * (time >= t) * np.exp(-abs(time - t) / 5)) for t, cell in pairs)
-    )
-    excess = jointly(counts) - counts
+    clean = 0.3 + sum(cell * (1.5 + 1.5 * (time >= t) * np.exp(-abs(time - t) / 5)) for t, cell in pairs)
+    excess = np.mean([jointly(counts) - counts for counts in draw(np.stack([clean] * 3))], 0)
     # Against the counts, since their own noise is a twentieth of the jump.
     early, kept = np.mean([excess[t - 1 : t + 1, cell].mean(1) for t, cell in pairs], 0) / 1.5
     assert early < 0.08
