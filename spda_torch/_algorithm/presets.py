@@ -103,7 +103,7 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
                 # With one Newton step, the unbinned scales would leave the crests of thin lines too low.
                 replace(_CODED, patch_size=8, significance=1.1, newton_steps=2, least_rate=0.2),
                 replace(_LEARNT, binning=2, rounds=2, atom_blur=0.4, phases=4, passes=1),
-                replace(_LEARNT_COARSELY, rounds=2, guided=True, most_rate=0.45, least_lead=0.5),
+                replace(_LEARNT_COARSELY, guided=True, most_rate=0.45, least_lead=0.5),
                 replace(_LEARNT, passes=1, guided=True, newton_steps=2, least_rate=0.2, least_lead=0.45),
             ),
             blurs=(0, 3, 12),

@@ -35,6 +35,13 @@ def test_long_faint_lines_stay_whole(draw, run):
 
 
 @quick_presets
+def test_a_faint_arc_beside_a_bright_body_is_not_cut_into_dashes(preset, draw, run):
+    radius = np.hypot(Y - 127, X)
+    estimate = run(draw(0.03 + 1.0 * (radius < 70) + 0.3 * np.exp(-((radius - 100) ** 2) / 12)), preset)[0]
+    assert np.quantile(estimate[abs(radius - 100) < 1], 0.02) > 0.1
+
+
+@quick_presets
 def test_a_halo_falls_off_without_a_step(preset, draw, run):
     radius = np.hypot(Y - 64, X - 64)
     clean = 20 * (1 + (radius / 4) ** 2) ** -1.5 + 0.01

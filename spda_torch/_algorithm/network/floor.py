@@ -16,8 +16,8 @@ from torch import Tensor
 from ..._numerics.resampling import anscombe, bin_sum, blur, ramp, typical_rate, upscale
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
-_LIT = (0.3, 0.45)  # rate / that around a typical photon, for a pixel to be kept untested
-_LIT_AREA = (5.0, 8.0)  # pixels around it that must be as bright; a smaller speck needs evidence
+_LIT = (0.12, 0.25)  # rate / that around a typical photon, for a pixel to be kept untested
+_LIT_AREA = (7.0, 11.0)  # pixels around it that must be as bright; a smaller speck needs evidence
 _NOT_DARK = (0.12, 0.21)  # floor / the typical rate, for the estimate to be kept whatever it is
 _AMPLE = (1.0, 3.0)  # photons a pixel in the floor, for the same
 _GLOWING, _LOWEST_RATE = (2.0, 4.0), 0.01  # floor / its lowest value or that rate, for the same
