@@ -59,7 +59,9 @@ def have_amplified_noise(cells: Cells, groups: Groups, variance: float, gain: fl
     # Noise grows with the brightness, and texture with its square.
     as_noise, (slope, _) = _misfit(groups, np.c_[groups.mean, np.ones_like(groups.mean)], groups.high)
     as_texture, _ = _misfit(groups, groups.mean[:, None] ** 2, groups.high - groups.mean)
-    faint = contrast > _MOST_CONTRAST or photons > _MOST_PHOTONS or high < _LEAST_EXCESS * level
+    faint = (
+        contrast > _MOST_CONTRAST or photons > _MOST_PHOTONS or min(high, variance) < _LEAST_EXCESS * level
+    )
     if len(groups.mean) < 3 or faint or scatter < _LEAST_SCATTER or as_noise > _MOST_MISFIT:
         return False
     # A scene's spectrum goes on falling. So does that of correlated noise, which needs more evidence.

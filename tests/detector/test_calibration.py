@@ -18,6 +18,8 @@ from spda_torch import SPDA, DataWarning, denoise, denoise_detailed, estimate_ca
 from spda_torch import _files as formats
 from spda_torch._arrays.significance import residual_significance
 from spda_torch._cli import main
+from spda_torch._detector.counts import have_amplified_noise
+from spda_torch._detector.noise import group, measure
 
 Y, X = np.mgrid[:192, :192]
 CELL = np.exp(-((X - 70) ** 2 + (Y - 80) ** 2) / 1500) + 0.6 * ((X > 120) & (Y > 110))
@@ -86,6 +88,14 @@ def test_true_counts_are_never_calibrated(random, peak):
     scenes += [gaussian_filter(random.pareto(2, X.shape) * (random.random(X.shape) < 0.1), 0.7)]
     for scene in scenes:
         assert said(random.poisson(peak * scene)) == []
+
+
+def test_an_excess_that_the_spectrum_puts_down_to_the_scene_is_no_proof_of_a_detector(random):
+    cells = measure(4.0 * random.poisson(3 + SCENE), np.ones(X.shape))
+    groups = group(cells)
+    level = np.average(groups.mean, weights=groups.cells)
+    assert have_amplified_noise(cells, groups, variance=4 * level, gain=4, saturates=False)
+    assert not have_amplified_noise(cells, groups, variance=1.1 * level, gain=1.1, saturates=False)
 
 
 def test_counts_give_exactly_what_a_gain_of_one_gives(counts, cheap_auto):
