@@ -4,27 +4,32 @@ Weights chosen by squared error hardly notice the dark parts. Patches make blobs
 filters dig moats beside bright edges, and the network draws haze.
 """
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur, local_maximum, ramp
-from ..network.floor import window_sums
-from ..network.rates import floor_under
+from ..._numerics.resampling import local_maximum, ramp
+from ..network.floor import fit_floor, window_sums
+from ..network.rates import network_estimate
 from ..outcome import Trials
 from ..scene import Scene
 
 _EVIDENCE, _WINDOW = (4.0, 7.0), 40.0  # nats for none and for all of the detail to stand; pixels
-_EDGE, _DETAIL = 1, 5.0  # pixels: left out beside what is lit, and over which the floor is smoothed
+_EDGE = 1  # pixel, left out beside what is lit
 
 
-def smooth_dark(rate: Tensor, scene: Scene, trials: Trials | None = None) -> Tensor:
-    """Keep `rate` [images, height, width] where it is lit, supported, or preferred by held-out photons."""
-    floor, kept, doubt = floor_under(rate, scene.background, scene.exposed)
+def smooth_dark(rate: Tensor, scene: Scene, trials: Trials | None, first: Tensor | None = None) -> Tensor:
+    """Keep `rate` [images, height, width] where it is lit, supported, or preferred by held-out photons.
+
+    `first` is the network's estimate, if that is at hand.
+    """
+    counts, exposure = scene.background, scene.exposed
+    network = cache(lambda: network_estimate(counts, exposure) if first is None else first)
+    floor, kept = fit_floor(rate, counts, exposure, network)
     if trials is not None:
         dark = 1 - local_maximum(kept, _EDGE)  # errors at a bright edge would outweigh all the rest
-        # Detail in the network's floor has seen the held-out photons, and would explain them away.
-        smooth = blur(floor.log(), _DETAIL).exp()
-        kept = torch.maximum(kept, _confirmed(trials, floor.lerp(smooth, doubt), scene.exposed, dark))
+        kept = torch.maximum(kept, _confirmed(trials, floor, exposure, dark))
     return torch.lerp(floor, rate, kept)
 
 

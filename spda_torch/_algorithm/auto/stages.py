@@ -31,6 +31,7 @@ _FLAT = 1e-4  # of its level: the range of a flat estimate, after rounding
 class _Choice(NamedTuple):
     """What was chosen for a batch, now or by a recipe."""
 
+    first: Tensor  # the stack from which the candidates started
     mix: Mix  # of the first estimate and the candidates' estimates from all the photons
     filter_weights: Tensor  # [images or 1, 1, chains + 1]
     fits: list[Fit]
@@ -46,15 +47,16 @@ def estimate(
 ) -> Outcome:
     """Estimate the background of `scene`, choosing how from its own photons or by a `recipe`."""
     if settings.scales or settings.blurs or settings.filters or not settings.network:
-        outcome = _mix_and_filter(settings, atoms, scene, options, recipe)
+        outcome, first = _mix_and_filter(settings, atoms, scene, options, recipe)
     else:  # there is nothing to choose between
         fits = [Fit({settings.labels[-1]: 1.0}, sources=number) for number in _sources(scene)]
-        outcome = Outcome(network_estimate(scene.background, scene.exposure), fits, {})
+        first = network_estimate(scene.background, scene.exposure)
+        outcome = Outcome(first, fits, {})
         options.advance(1 - _FILTERS)
     rate = restore_contrast(outcome.estimate, scene.background, scene.exposed, settings.contrast)
     rate = smooth_along_contours(rate, scene.exposed, settings.contours)
     if settings.smooth_dark:
-        rate = smooth_dark(rate, scene, outcome.trials)
+        rate = smooth_dark(rate, scene, outcome.trials, first if settings.network else None)
     options.advance(_FILTERS)
     return outcome._replace(estimate=rate)
 
@@ -65,19 +67,20 @@ def _mix_and_filter(
     scene: Scene,
     options: Options,
     recipe: dict[str, Tensor] | None,
-) -> Outcome:
+) -> tuple[Outcome, Tensor]:
+    """Return the filtered mix, and the first estimate [images, height, width]."""
     whole = Sample.share(scene.background[:, None], scene.exposure)
     round_ = Round(candidates(settings, atoms, recipe))
     bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
     if recipe:
         first = _first_estimate(whole, settings.network)
         mixed, _ = run_round(round_, whole, first, recipe["weights"], bands, options.part(1 - _FILTERS))
-        choice = _Choice(mixed, recipe["filter_weights"][None], [])
+        choice = _Choice(first, mixed, recipe["filter_weights"][None], [])
     else:
         choice = _choose(round_, scene, whole, bands, settings, options)
     quick = QUICK in (recipe or {})
     rate = apply_filters(whole, choice.mix.estimates, settings, choice.filter_weights, quick)
-    return Outcome(rate, choice.fits, _recipe_of(choice), choice.trials)
+    return Outcome(rate, choice.fits, _recipe_of(choice), choice.trials), choice.first[:, 0]
 
 
 def _choose(
@@ -104,7 +107,7 @@ def _choose(
     gains = held_out_gain(trial.estimates, folds.photons, scene, settings.folds)
     fits = _report(scene, settings, mixed.runs, shares, gains)
     trials = Trials(trial.estimates, folds.held_out, settings.folds)
-    return _Choice(mixed, filter_weights, fits, trials)
+    return _Choice(first, mixed, filter_weights, fits, trials)
 
 
 def _first_estimate(whole: Sample, network: bool, trials: Tensor | None = None) -> Tensor:

@@ -2,25 +2,23 @@
 
 Near bright things the network expects haze and clutter, and draws some from a few photons. So the dark
 pixels get the simplest floor that explains them: a level sky with a glow around what is bright or, where
-their photons contradict that, what the network makes of them alone. Tensors are [images, height, width].
+their photons contradict that, a blur of the network's estimate. Tensors are [images, height, width].
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._numerics.resampling import anscombe, bin_sum, blur, ramp, typical_rate, upscale
+from ..._numerics.resampling import anscombe, bin_sum, blur, local_rate, ramp, typical_rate, upscale
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
-_LIT = (0.12, 0.25)  # rate / that around a typical photon, for a pixel to be kept untested
-_LIT_AREA = (7.0, 11.0)  # pixels around it that must be as bright; a smaller speck needs evidence
+_LIT = (0.15, 0.3)  # rate / that around a typical photon, for a pixel to be kept untested
+_LIT_WIDTH, _LIT_AREA = 3.9, (22.0, 32.0)  # so many pixels around it must be too; a speck needs evidence
 _NOT_DARK = (0.12, 0.21)  # floor / the typical rate, for the estimate to be kept whatever it is
 _AMPLE = (1.0, 3.0)  # photons a pixel in the floor, for the same
-_GLOWING, _LOWEST_RATE = (2.0, 4.0), 0.01  # floor / its lowest value or that rate, for the same
 _ABOVE = (0.7, 2.0)  # rate / floor, for a pixel to be part of a structure
 _EVIDENCE = (8.5, 12.5)  # nats over the floor in one window, for the same
 _NEARBY = (1.0, 4.0)  # nats of those that must lie in the narrow window
@@ -31,35 +29,29 @@ _GLOW_WIDTHS, _GLOW_START = (2.0, 5.0, 11.0, 22.0), 0.3  # each starts with this
 _GLOW_ITERATIONS, _GLOW_BINNING = 16, 4
 _TEST_WIDTHS = (7.0, 20.0)  # pixels, of the windows in which a floor is tested
 _MISFIT = (3.0, 4.0)  # deviations at which one of them contradicts it
-_DOUBT_WIDTH, _DOUBT_AREA = 24.0, (0.0, 40.0)  # a floor is dropped so far around so many such pixels
+_DOUBT_WIDTH, _DOUBT_AREA = 36.0, (50.0, 200.0)  # a floor is dropped so far around so many such pixels
+_SMOOTHING = 2.75  # pixels, of the blur that takes its place
 _SEARCHES = 2  # the second has a floor free of what the first found
 
 
-class Floor(NamedTuple):
-    floor: Tensor
-    kept: Tensor  # from 0 to 1: where the estimate stands
-    doubt: Tensor  # from 0 to 1: where the floor is the network's, and so follows the photons closely
-
-
 def fit_floor(
-    rate: Tensor, counts: Tensor, exposure: Tensor, fit: Callable[[Tensor, Tensor], Tensor]
-) -> Floor:
-    """Find where `rate` is dark and unsupported, and a floor for it. `fit` runs the network."""
+    rate: Tensor, counts: Tensor, exposure: Tensor, network: Callable[[], Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Return a floor for `rate`, and from 0 to 1 where `rate` is to be kept. `network` gives its estimate."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = ramp(rate / typical, _LIT)
-    lit = lit * ramp(window_sums(lit, 2.0), _LIT_AREA)
+    lit = lit * ramp(window_sums(lit, _LIT_WIDTH), _LIT_AREA)
     kept = torch.maximum(lit, ramp(blur(lit, _SKIRT_WIDTH), _SKIRT))
     for _ in range(_SEARCHES):
         free = (1 - kept).square() + 1e-6
         photons, cover = counts.clamp_min(0) * free, exposure * free
         plain = _level_and_glow(rate * kept, photons, cover)
         doubt = _doubt(photons, plain * cover)
-        floor = (torch.lerp(plain, fit(photons, cover), doubt) if doubt.any() else plain).clamp_min(1e-12)
+        smooth = local_rate(network() * free, free, _SMOOTHING) if doubt.any() else plain
+        floor = torch.lerp(plain, smooth, doubt).clamp_min(1e-12)
         kept = _structure(rate, floor, counts, exposure, lit)
-    # Beside a kept core the network's floor falls short, so the two must meet far out, where they agree.
-    glowing = doubt * ramp(floor / floor.amin((1, 2), keepdim=True).clamp_min(_LOWEST_RATE), _GLOWING)
-    not_dark = [kept, glowing, ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE)]
-    return Floor(floor, torch.stack(not_dark).amax(0), doubt)
+    not_dark = [kept, ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE)]
+    return floor, torch.stack(not_dark).amax(0)
 
 
 def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:

@@ -8,9 +8,8 @@ from torch import Tensor
 
 from ..._numerics.chunks import chunks
 from ..._numerics.resampling import bin_sum, mean_rate, scale_to_flux
-from .floor import Floor, fit_floor
 from .layers import u_net
-from .pyramid import Guide, Prediction, coarse_rate, predict
+from .pyramid import Prediction, predict
 from .weights import load_weights
 
 _VALUES_A_PIXEL = 32  # in the widest layer and its neighbours
@@ -52,19 +51,8 @@ def network_estimate(counts: Tensor, exposure: Tensor | None, others: Tensor | N
     return rate if others is None else _flat_if_noise(torch.lerp(rate, others.mean(1), 0.5), counts, exposure)
 
 
-def floor_under(rate: Tensor, counts: Tensor, exposure: Tensor) -> Floor:
-    """Return a smooth floor for the dark parts of `rate` [images, height, width]."""
-    return fit_floor(rate, counts, exposure, _from_bins)
-
-
 def _rate(counts: Tensor, exposure: Tensor) -> Tensor:
     return _flat_if_noise(predict_images(counts, exposure).rate, counts, exposure)
-
-
-def _from_bins(counts: Tensor, exposure: Tensor) -> Tensor:
-    """Estimate the rate [images, height, width] from the coarser scales alone."""
-    binned = coarse_rate(partial(u_net, load_weights(counts.device)), counts[:, None], exposure[:, None], 0)
-    return scale_to_flux(Guide.of(binned).rate[:, 0, : counts.shape[1], : counts.shape[2]], counts, exposure)
 
 
 def _flat_if_noise(rate: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
