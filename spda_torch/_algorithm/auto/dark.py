@@ -9,14 +9,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import local_maximum, ramp
+from ..._numerics.resampling import blur, local_maximum, ramp
 from ..network.floor import fit_floor, window_sums
 from ..network.rates import network_estimate
 from ..outcome import Trials
 from ..scene import Scene
 
 _EVIDENCE, _WINDOW = (4.0, 7.0), 40.0  # nats for none and for all of the detail to stand; pixels
-_EDGE = 1  # pixel, left out beside what is lit
+_EDGE, _DETAIL = 1, 5.0  # pixels: left out beside what is lit, and over which the floor is smoothed
 
 
 def smooth_dark(rate: Tensor, scene: Scene, trials: Trials | None, first: Tensor | None = None) -> Tensor:
@@ -29,7 +29,8 @@ def smooth_dark(rate: Tensor, scene: Scene, trials: Trials | None, first: Tensor
     floor, kept = fit_floor(rate, counts, exposure, network)
     if trials is not None:
         dark = 1 - local_maximum(kept, _EDGE)  # errors at a bright edge would outweigh all the rest
-        kept = torch.maximum(kept, _confirmed(trials, floor, exposure, dark))
+        # Any detail in the floor has seen the held-out photons, and would explain them away.
+        kept = torch.maximum(kept, _confirmed(trials, blur(floor.log(), _DETAIL).exp(), exposure, dark))
     return torch.lerp(floor, rate, kept)
 
 

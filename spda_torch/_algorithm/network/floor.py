@@ -18,12 +18,13 @@ from ..._numerics.resampling import anscombe, bin_sum, blur, local_rate, ramp, t
 _LIT = (0.15, 0.3)  # rate / that around a typical photon, for a pixel to be kept untested
 _LIT_WIDTH, _LIT_AREA = 3.9, (22.0, 32.0)  # so many pixels around it must be too; a speck needs evidence
 _NOT_DARK = (0.12, 0.21)  # floor / the typical rate, for the estimate to be kept whatever it is
-_AMPLE = (1.0, 3.0)  # photons a pixel in the floor, for the same
+_AMPLE = (0.3, 1.0)  # photons a pixel in the floor, for the same
 _ABOVE = (0.7, 2.0)  # rate / floor, for a pixel to be part of a structure
 _EVIDENCE = (8.5, 12.5)  # nats over the floor in one window, for the same
 _NEARBY = (1.0, 4.0)  # nats of those that must lie in the narrow window
 _SKIRT, _SKIRT_WIDTH = (0.07, 0.3), 1.75  # blurred share of structure, for a pixel to be at its foot
 _WINDOWS = (1.5, 7.0)  # pixels: for spots, and for faint lines
+_GRAIN = 0.7  # pixels: finer detail may be the photons themselves, which are no evidence for it
 _OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
 _GLOW_WIDTHS, _GLOW_START = (2.0, 5.0, 11.0, 22.0), 0.3  # each starts with this share of the level's photons
 _GLOW_ITERATIONS, _GLOW_BINNING = 16, 4
@@ -80,6 +81,7 @@ def _doubt(counts: Tensor, expected: Tensor) -> Tensor:
 def _structure(rate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:
     """Return from 0 to 1 how far each pixel is `lit`, significantly above the `floor`, or next to such."""
     above = ramp(rate / floor, _ABOVE)
+    rate = blur(rate, _GRAIN)
     gain = counts * (((rate / floor + 0.05) / 1.05).log() - _OVERFIT) - exposure * (rate - floor)
     near, far = (window_sums(gain * above * (1 - lit), width) for width in _WINDOWS)
     core = torch.maximum(lit, above * ramp(near, _NEARBY) * ramp(torch.maximum(near, far), _EVIDENCE))
