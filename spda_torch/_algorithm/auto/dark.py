@@ -4,6 +4,7 @@ Weights chosen by squared error hardly notice the dark parts. Patches make blobs
 filters dig moats beside bright edges, and the network draws haze.
 """
 
+import math
 from functools import cache
 
 import torch
@@ -16,6 +17,7 @@ from ..outcome import Trials
 from ..scene import Scene
 
 _EVIDENCE, _WINDOW = (4.0, 7.0), 40.0  # nats for none and for all of the detail to stand; pixels
+_SPOT_WIDTH, _SPOT_EVIDENCE = 4.0, 1.5  # a spot counts for no more, or it would vouch for the noise around it
 _EDGE, _DETAIL = 1, 5.0  # pixels: left out beside what is lit, and over which the floor is smoothed
 
 
@@ -43,4 +45,5 @@ def _confirmed(trials: Trials, floor: Tensor, exposure: Tensor, dark: Tensor) ->
     # Half of the difference is put to the test, so that one photon on black cannot refute it.
     detail = (trials.estimates.clamp_min(0) - floor) * dark[:, None] / 2
     gain = trials.held_out * (detail / floor).log1p() - exposure[:, None] * detail
-    return ramp(window_sums(gain.mean(1), _WINDOW), _EVIDENCE)
+    spots = window_sums(gain.mean(1), _SPOT_WIDTH).clamp_max(_SPOT_EVIDENCE) / (2 * math.pi * _SPOT_WIDTH**2)
+    return ramp(window_sums(spots, _WINDOW), _EVIDENCE)
