@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from ..._numerics.cubes import smooth_ratio
@@ -20,9 +21,9 @@ FOLDS = 5
 """Parts into which the photons are dealt. One is held out: a cube has photons enough to choose by."""
 
 _BAND_WIDTHS, _BAND_PRIOR = (3.0, 2.0), 0.03  # over which brightness is measured, and its lean to the mean
-# Standard errors by which a mix must beat the planes alone, times the share that those won. Its weights were
-# chosen on the photons that judge it, which is worth two or three.
-_LEAST_LEAD = 4.5
+# Standard errors by which a mix must beat the planes alone, as the share that those won rises through this
+# range. Its weights were chosen on the photons that judge it, which is worth two or three.
+_LEAST_LEAD, _MOSTLY_ALONE = 3.5, (0.4, 0.65)
 _SUM_SHARE = 0.3  # of the time, for the progress bar
 
 
@@ -69,7 +70,8 @@ def run_trial(
                 if stage.alone:
                     alone, won = runs[0].estimates, max(won, earlier)
                 del runs  # they hold a cube for each candidate
-    if alone is not None and _lead(rate, alone, split) < _LEAST_LEAD * won:  # the planes have nothing to lend
+    least_lead = np.interp(won, _MOSTLY_ALONE, (0, _LEAST_LEAD))
+    if alone is not None and _lead(rate, alone, split) < least_lead:  # the planes have nothing to lend
         own = [stage.name for stage in stages if stage.alone][-1]
         rate, weights = alone, {own: rate.new_tensor([[1, 0]] * BANDS)}
     return Trial(start, rate[:, 0], weights)
