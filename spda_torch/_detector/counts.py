@@ -7,7 +7,7 @@ much is proof only if it behaves as a detector's noise does, and as no scene's t
 import numpy as np
 
 from .conversion import Plane
-from .noise import BAND, HIGH, IN_BANDS, Cells, Groups
+from .noise import BAND, HIGH, Cells, Groups, in_bands
 
 ROUNDING = 1e-3
 """Photons: what storing calibrated values in float32 may leave."""
@@ -43,7 +43,7 @@ def lack_noise(groups: Groups) -> bool:
 
 def are_still(cells: Cells, groups: Groups) -> bool:
     """Say whether these are differences between frames in which nothing moved: their spectrum is flat."""
-    bands = groups.cells @ (groups.power @ IN_BANDS / groups.high[:, None]) / groups.cells.sum()
+    bands = groups.cells @ (in_bands(groups.power) / groups.high[:, None]) / groups.cells.sum()
     return bool(cells.differenced.mean() > 0.5 and np.abs(bands[BAND > 0] - 1).max() < 0.15)
 
 

@@ -15,9 +15,8 @@ FREQUENCY = np.hypot(*np.mgrid[:CELL, :CELL]).ravel()[1:]
 BAND = np.digitize(FREQUENCY, [1.5, 2.9, 4.3, 6, 7.5])
 LOW, HIGH = BAND <= 1, BAND >= 4
 """A scene is mostly in the low frequencies, and hardly ever in the high ones."""
-IN_BANDS = (BAND[:, None] == BAND) / np.bincount(BAND)[BAND]
-"""The matrix that averages a spectrum over each band."""
 
+_BAND_MEANS = (np.unique(BAND)[:, None] == BAND) / np.bincount(BAND)[BAND]
 _AROUND = np.array([[1, 1, 1], [1, 0, 1], [1, 1, 1]])
 _SAME_LEVEL = 3  # standard errors of a cell's mean, within which its neighbours may be as bright
 # Two frames show one scene if their difference is smoother than a frame or, if they look alike, as smooth.
@@ -118,6 +117,12 @@ def _spectra(values: Plane, seen: Flags, known: Plane | None) -> tuple[Plane, Pl
     return mean, power, peaks * count * (count + 1) / (count - 1) - 3
 
 
+def in_bands(power: Plane) -> Plane:
+    """Average the spectra `power` [rows, 63] over each band."""
+    # A matrix product would wake NumPy's own threads, which then spin for 0.1 s and hold up those of torch.
+    return np.einsum("rf,bf->rb", power, _BAND_MEANS)[:, BAND]
+
+
 def joined(parts: Sequence[Cells]) -> Cells:
     return Cells(*(np.concatenate(rows) for rows in zip(*parts, strict=True)))
 
@@ -141,7 +146,7 @@ def group(cells: Cells) -> Groups | None:
         excess = np.maximum(low / (np.median(low) + 1e-300), total / np.median(total))
         smooth = smooth[excess <= max(_MOST_EXCESS + 1, np.median(excess))]  # a spot that neighbours lack
         least = 1e-12 * total.mean()
-        scatter = np.log(cells.power[part] @ IN_BANDS + least).var(0) - chance
+        scatter = np.log(in_bands(cells.power[part]) + least).var(0) - chance
         power = cells.power[smooth].mean(0) + least
         rows.append((len(smooth), cells.mean[smooth].mean(), power, np.sqrt(scatter.clip(0))))
     return Groups(*(np.array(column, float) for column in zip(*rows, strict=True)))

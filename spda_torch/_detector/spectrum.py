@@ -15,7 +15,7 @@ import numpy as np
 
 from .conversion import Plane
 from .defects import CELL
-from .noise import BAND, DCT, FREQUENCY, HIGH, IN_BANDS, Groups
+from .noise import BAND, DCT, FREQUENCY, HIGH, Groups, in_bands
 
 _ANGLE = np.pi * (np.arange(64) + 0.5) / 64
 _RESPONSE = np.abs(DCT @ np.exp(1j * np.arange(CELL)[:, None] * _ANGLE)) ** 2
@@ -135,7 +135,7 @@ def _shapes(kernels: Sequence[_Kernel]) -> Plane:
 
 def _fit(groups: Groups, kernels: Sequence[_Kernel]) -> _Fits:
     """Fit the model for each kernel, by reweighted least squares with no negative term."""
-    shape, banded = _shapes(kernels), groups.power @ IN_BANDS
+    shape, banded = _shapes(kernels), in_bands(groups.power)
     typical = np.exp(np.log(banded).mean(0))
     tail = np.log(np.maximum(typical[BAND == 2][0] / typical, 1))
     errors = 2 / groups.cells[:, None] + _SHAPE_ERROR**2 + (_TAIL_ERROR * tail) ** 2
