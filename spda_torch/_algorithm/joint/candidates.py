@@ -23,8 +23,6 @@ from .alone import each_alone
 from .cube import Cube
 from .regions import leading_profiles
 
-ALONE = "each plane alone"
-
 _LEAST_RATE = 0.01  # of a plane's mean, added wherever a rate is divided by
 _BAND_PRIOR = 3.0  # photons, by which a band of brightness leans to no change
 _BLOCK_STEP = 5 / 8  # of a block's length, so that neighbouring blocks can be cross-faded
@@ -39,8 +37,10 @@ class _OfCube(Candidate):
 
     def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
         assert isinstance(sample, Cube)
-        rate = (earlier - sample.brief).clamp_min(0)[:, 0]
-        return Run(self.improve(sample.lasting, rate)[:, None] + sample.brief)
+        if sample.transients is None:
+            return Run(self.improve(sample, earlier[:, 0].clamp_min(0))[:, None])
+        rest, brief = sample.transients
+        return Run(self.improve(rest, (earlier - brief).clamp_min(0)[:, 0])[:, None] + brief)
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Alone(Candidate):
 
     @property
     def label(self) -> str:
-        return ALONE
+        return "each plane alone"
 
     def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
         photons, _ = each_alone(sample.stack[:, 0], sample.exposure, self.settings, None, Options())

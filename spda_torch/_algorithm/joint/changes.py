@@ -15,7 +15,7 @@ _MISFIT_VARIANCES = (14.0, 32.0)  # squared significance, for none and for all o
 _JUMP_WIDTH = 7.0  # pixels over which a jump is measured
 _JUMP_DEVIATIONS = (3.5, 4.5)  # by which the counts must show it
 _JUMP_SIZE = (0.3, 1.5)  # its squared size in the estimate, in variances of one plane's counts
-_JUMP_PLANES = (1, 0, 2, 1, 0)  # fitted in turn, counted from the last before the jump
+_JUMP_PRIOR = 20.0  # one over the variance of the share of a jump that a plane lacks
 _LEAST_RATE = 0.01  # of a plane's mean
 _OVER_USUAL = 3.0  # times the median at that place: in what always moves, the fit would only follow noise
 
@@ -53,16 +53,15 @@ def _restore_jumps(cube: Cube, rate: Tensor) -> Tensor:
     What each plane lacks of it is too small to show alone. But the estimate gives its place and outline,
     which leaves one number for each plane to be fitted to the counts.
     """
-    jumps, weights, count = rate.diff(dim=0), cube.weights.expand_as(rate), len(rate) - 1
+    jumps, weights = rate.diff(dim=0), cube.weights.expand_as(rate)
     if not (sudden := _sudden(cube.counts, weights, rate)).any():
         return rate
     rate = rate.clone()
-    for offset in (offset for offset in _JUMP_PLANES if offset <= count):
-        planes = slice(offset, min(count + 1, count + offset))
-        jump = jumps[: planes.stop - offset]
-        lacking = blur((cube.counts - weights * rate)[planes] * jump, _JUMP_WIDTH)
-        share = (lacking / (blur(weights[planes] * jump.square(), _JUMP_WIDTH) + 1e-20)).clamp(-1, 1)
-        rate[planes] = torch.maximum(rate[planes] + sudden[: len(jump)] * share * jump, FLOOR * rate[planes])
+    for side in (slice(1, None), slice(-1)):
+        lacking = blur((cube.counts - weights * rate)[side] * jumps, _JUMP_WIDTH)
+        doubt = _JUMP_PRIOR / voxels_within(jumps, _JUMP_WIDTH, 0) * rate[side]
+        share = (lacking / (blur(weights[side] * jumps.square() + doubt, _JUMP_WIDTH) + 1e-20)).clamp(-1, 1)
+        rate[side] = torch.maximum(rate[side] + sudden * share * jumps, FLOOR * rate[side])
     return rate
 
 

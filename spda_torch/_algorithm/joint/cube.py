@@ -52,11 +52,6 @@ class Cube(Sample):
         return self.transients.rest if self.transients else self
 
     @property
-    def brief(self) -> Tensor | float:
-        """The relative rate of its transients, as a stack."""
-        return self.transients.rate if self.transients else 0.0
-
-    @property
     def counts(self) -> Tensor:
         """The photons [planes, height, width]."""
         return self.stack[:, 0]

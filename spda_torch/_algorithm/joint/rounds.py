@@ -91,24 +91,31 @@ def improve(
     settings: Settings | AutoSettings,
     atoms: Tensor | None,
     options: Options,
-) -> tuple[Tensor, dict[str, float]]:
+) -> tuple[Tensor, dict[str, float], bool]:
     """Go through the rounds with all the photons, from a trial's `start` if there is one and it will do.
 
-    Returns the rate, and the shares that the opening rounds gave to their candidates.
+    Returns the rate, the shares that the opening rounds gave to their candidates, and whether the rate is
+    just that of each plane alone.
     """
     plan, bands = plan_for(settings), _bands(cube)
-    rate = _sum_of_planes(cube, settings, atoms, options.seed) if start is None or plan.sum_twice else start
+    stages = [stage for stage in plan.stages if stage.name in weights]
+    alone = len(stages) == 1 and stages[0].alone
+    if alone:  # the estimate so far gets no weight
+        rate = cube.stack.new_zeros(cube.stack.shape)
+    elif start is None or plan.sum_twice:
+        rate = _sum_of_planes(cube, settings, atoms, options.seed)
+    else:
+        rate = start
     options.advance(_SUM_SHARE)
     scales = {"sum of planes": 1.0}
-    stages = [stage for stage in plan.stages if stage.name in weights]
     for stage in stages:
         part = options.part((1 - _SUM_SHARE) / len(stages))
         mixed, shares = run_round(stage.round, cube, rate, weights[stage.name], bands, part)
         rate = mixed.estimates
         del mixed  # it holds a cube for each candidate
         scales = _with_shares(scales, stage, shares[0].tolist()) if stage.opening else scales
-    rate = rate[:, 0] if all(stage.alone for stage in stages) else restore_changes(cube, rate[:, 0])
-    return rate, {label: share for label, share in scales.items() if share > 0}
+    rate = rate[:, 0] if alone else restore_changes(cube, rate[:, 0])
+    return rate, {label: share for label, share in scales.items() if share > 0}, alone
 
 
 def _with_shares(scales: dict[str, float], stage: Stage, shares: list[float]) -> dict[str, float]:
@@ -124,7 +131,8 @@ def _sum_of_planes(cube: Cube, settings: Settings | AutoSettings, atoms: Tensor 
     counts, weights = cube.lasting.counts.sum(0, keepdim=True), cube.weights.sum(0, keepdim=True)
     exposure = None if cube.exposure is None else weights
     rate = each_alone(counts, exposure, settings, atoms, Options(seed=seed))[0]
-    return (rate / weights if exposure is None else rate).expand_as(cube.stack) + cube.brief
+    rate = (rate / weights if exposure is None else rate).expand_as(cube.stack)
+    return rate + cube.transients.rate if cube.transients else rate
 
 
 def _bands(cube: Cube) -> Tensor:

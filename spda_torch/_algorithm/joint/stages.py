@@ -19,7 +19,6 @@ from ..scene.folds import held_out_gain, thin
 from ..scene.glare import around_glare
 from ..settings import AutoSettings, Settings
 from .alone import each_alone
-from .candidates import ALONE
 from .cube import Cube, fill_from_other_planes
 from .registration import STILL, Drift, find_shifts, related_runs
 from .rounds import FOLDS, improve, run_trial
@@ -158,8 +157,6 @@ class _Run:
             trials = Trials(drift.undo(rate * cube.levels)[:, None], FOLDS * fold[:, None], FOLDS)
             gains = held_out_gain(trials.estimates, fold[:, None], scene, FOLDS)
             options = options.part(1 - _TRIAL_SHARE)
-        rate, scales = improve(cube, weights, start, self._settings, self._atoms, options)
+        rate, scales, alone = improve(cube, weights, start, self._settings, self._atoms, options)
         fits = [Fit(scales, {}, gain) for gain in gains]
-        return Outcome(
-            drift.undo(rate * cube.levels), fits, weights, trials, shielded=list(scales) == [ALONE]
-        )
+        return Outcome(drift.undo(rate * cube.levels), fits, weights, trials, shielded=alone)
