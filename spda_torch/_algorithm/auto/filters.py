@@ -12,10 +12,12 @@ from ..options import Options
 from ..outcome import Run
 from ..selection.candidates import Planewise, Sample
 from ..selection.rounds import Round, Split, run_round, try_round
+from ..selection.weights import Prior
 from ..settings import AutoSettings, WienerStep
 from ..wiener_step import FLOOR, filter_step, noisy_rate
 
-_HARMFUL_RATE = 200.0  # counts a pixel, under which a lone chain always helps, and needs no trial
+_HARMFUL_RATE = 200.0  # counts a pixel, under which the first chain needs no trial if no other suits
+_PRIOR = Prior(strength=40.0)  # strong, as the chains are judged by one fold
 _QUICK_SPACING = 1.5  # of the groups, where speed matters more than the last 0.05 dB
 _DETAIL_WIDTH = 2.0  # pixels
 _DETAIL_TRUST = 0.45  # the counts ask for too much, since the detail was fitted to their noise
@@ -51,8 +53,8 @@ def weigh_filters(split: Split, pilots: Tensor, settings: AutoSettings, options:
     weights = pilots.new_zeros(len(pilots), 1, len(settings.filters) + 1)
     for index, chain in enumerate(round_.candidates):
         weights[:, 0, index] = chain.suits(split.rates) * (fixed[index] if fixed else 1.0)
+    in_doubt = weights[:, 0, 1:].any(1) | (split.rates >= _HARMFUL_RATE)
     weights[..., -1] = (1 - weights.sum(2)).clamp_min(0)
-    in_doubt = split.rates >= (_HARMFUL_RATE if len(settings.filters) == 1 else 0)
     if fixed is not None or not settings.filters or not in_doubt.any():
         return weights
     training, held_out = replace(split.training, stack=split.training.stack[:, :1]), split.held_out[:, :1]
@@ -72,7 +74,7 @@ def apply_filters(
 
 
 def _round(settings: AutoSettings, quick: bool) -> Round:
-    return Round([Chain(steps, quick) for steps in settings.filters])
+    return Round([Chain(steps, quick) for steps in settings.filters], prior=_PRIOR)
 
 
 def restore_contrast(rate: Tensor, counts: Tensor, exposure: Tensor, most: float) -> Tensor:

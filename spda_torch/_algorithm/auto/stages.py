@@ -17,7 +17,7 @@ from ..scene import Scene
 from ..scene.folds import Folds, held_out_gain
 from ..selection.candidates import Sample
 from ..selection.rounds import Mix, Round, Split, run_round, try_round
-from ..selection.weights import brightness_bands
+from ..selection.weights import Prior, brightness_bands
 from ..settings import AutoSettings
 from .candidates import QUICK, candidates
 from .contours import smooth_along_contours
@@ -26,6 +26,7 @@ from .filters import apply_filters, restore_contrast, weigh_filters
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
 _FLAT = 1e-4  # of its level: the range of a flat estimate, after rounding
+_PRIOR = Prior(strength=7.0, last=0.6)  # the network's estimate is seldom far from the best mix
 
 
 class _Choice(NamedTuple):
@@ -70,7 +71,7 @@ def _mix_and_filter(
 ) -> tuple[Outcome, Tensor]:
     """Return the filtered mix, and the first estimate [images, height, width]."""
     whole = Sample.share(scene.background[:, None], scene.exposure)
-    round_ = Round(candidates(settings, atoms, recipe))
+    round_ = Round(candidates(settings, atoms, recipe), prior=_PRIOR)
     bands = brightness_bands(whole.stack, scene.exposure, settings.bands)
     if recipe:
         first = _first_estimate(whole, settings.network)

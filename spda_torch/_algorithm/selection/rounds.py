@@ -14,7 +14,7 @@ from torch import Tensor
 from ..options import Options
 from ..outcome import Run
 from .candidates import Candidate, Sample, run_where
-from .weights import choose_weights, mix, photon_shares
+from .weights import NO_PRIOR, Prior, choose_weights, mix, photon_shares
 
 
 class Round(NamedTuple):
@@ -23,6 +23,7 @@ class Round(NamedTuple):
     candidates: Sequence[Candidate]
     opening: bool | Tensor = False  # for all or each of the images: the estimate changes only on evidence
     least_share: float = 0.0  # of the photons; a candidate with less is not worth running on all of them
+    prior: Prior = NO_PRIOR
 
 
 class Split(NamedTuple):
@@ -55,7 +56,9 @@ def try_round(
     def weigh() -> Tensor:
         stacks, flags = [*(run.estimates for run in runs), earlier], [*allowed, torch.ones_like(among)]
         judges = split.held_out, split.exposure, split.bands
-        return choose_weights(stacks, *judges, options.shared, round_.opening, torch.stack(flags, 1))
+        return choose_weights(
+            stacks, *judges, options.shared, round_.opening, torch.stack(flags, 1), round_.prior
+        )
 
     for candidate, part in _in_turn(round_, options):
         suited, start = among & candidate.suits(split.rates), earlier

@@ -7,6 +7,7 @@ error of any mix of the averages is therefore known up to a constant, and is qua
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,6 +29,16 @@ _BORROWED_PHOTONS = 300.0  # how strongly each band leans on its neighbours
 _LEAST_WEIGHT = 0.02
 _ROUNDING = 1e-6  # of a long sum in single precision
 _LEAST_EVIDENCE = 20.0  # fall in squared error, in variances of a pixel, that noise alone hardly reaches
+
+
+class Prior(NamedTuple):
+    """The weights to lean on while the photons are too few to tell candidates apart."""
+
+    strength: float = 0.0  # one over the variance that a weight is expected to have
+    last: float = 0.0  # the share that the last candidate has beforehand; all share the rest equally
+
+
+NO_PRIOR = Prior()
 
 
 def brightness_bands(stack: Tensor, exposure: Tensor | None, wanted: bool) -> Tensor:
@@ -73,6 +84,7 @@ def choose_weights(
     shared: bool,
     keep_last: bool | Tensor = False,
     allowed: Tensor | None = None,
+    prior: Prior = NO_PRIOR,
 ) -> Tensor:
     """Return non-negative weights [images, bands, candidates] that sum to one in each band.
 
@@ -102,7 +114,8 @@ def choose_weights(
     wary = torch.as_tensor(keep_last, device=held_out.device).expand(len(held_out)).tolist()
     wary = [all(wary)] if shared else wary
     for image, (problem, kept) in enumerate(zip(problems.numpy(force=True), flags, strict=False)):
-        weights[image][:, kept] = _solve(problem[:, kept][..., np.append(kept, [True] * 3)], wary[image])
+        own = problem[:, kept][..., np.append(kept, [True] * 3)]
+        weights[image][:, kept] = _solve(own, wary[image], prior)
     return torch.from_numpy(weights).to(held_out).expand(len(held_out), -1, -1)
 
 
@@ -132,7 +145,7 @@ def _problem(candidates: Tensor, held_out: Tensor, exposure: Tensor, bands: Tens
     return torch.cat([gram.double(), target[..., None].double(), sizes], 3)
 
 
-def _solve(problem: NDArray[np.float64], keep_last: bool) -> NDArray[np.float64]:
+def _solve(problem: NDArray[np.float64], keep_last: bool, prior: Prior) -> NDArray[np.float64]:
     quadratics, photons, exposure = problem[..., :-2], problem[:, 0, -2].clip(0, None), problem[:, 0, -1]
     count = problem.shape[1]
     last = np.eye(count)[-1]
@@ -146,7 +159,8 @@ def _solve(problem: NDArray[np.float64], keep_last: bool) -> NDArray[np.float64]
     steps = np.arange(len(problem))
     nearness = 0.05 ** np.abs(steps[:, None] - steps)
     borrowed = nearness * _BORROWED_PHOTONS / (nearness @ photons + _BORROWED_PHOTONS)[:, None]
-    return np.stack([_on_simplex(q) for q in quadratics + np.tensordot(borrowed, quadratics, 1)])
+    pull = prior.strength * np.c_[np.eye(count), prior.last * last + (1 - prior.last) / count]
+    return np.stack([_on_simplex(q + pull) for q in quadratics + np.tensordot(borrowed, quadratics, 1)])
 
 
 def _error(quadratic: NDArray[np.float64], weights: NDArray[np.float64]) -> float:
