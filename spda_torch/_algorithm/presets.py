@@ -89,11 +89,11 @@ _BRIGHT = (
     WienerStep(patch_size=5, group_size=48, reach=12, strength=1.0, least_rate=5.0),
     WienerStep(patch_size=6, group_size=48, reach=12, strength=1.1, least_rate=5.0),
 )
-_FAR_THEN_FINE = (
-    WienerStep(patch_size=24, group_size=64, reach=64, strength=0.65, binning=2, contrast=0.35),
-    WienerStep(patch_size=12, group_size=32, reach=24, strength=0.9, spacing=1.3),
-    WienerStep(patch_size=6, group_size=24, reach=8, strength=0.7, spacing=1.1),
+# One step in place of each of the first two chains.
+_FAR = (
+    WienerStep(patch_size=24, group_size=64, reach=64, strength=1.0, binning=2, contrast=0.35, spacing=1.2),
 )
+_NEAR = (WienerStep(patch_size=6, group_size=24, reach=8, strength=0.9, least_rate=1.2, spacing=1.3),)
 
 PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
     {
@@ -119,12 +119,12 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
         "fast": AutoSettings(
             scales=(
                 replace(_CODED, patch_size=8, stride=3, significance=1.3, newton_steps=2, least_rate=0.15),
-                replace(_BRIEFLY_LEARNT, binning=2),
-                replace(_CODED, binning=4, patch_size=14, passes=2, most_rate=0.5),
+                replace(_BRIEFLY_LEARNT, binning=2, stride=3),
+                replace(_CODED, binning=4, patch_size=14, most_rate=0.5),
             ),
             blurs=(0, 12),
             folds=3,
-            filters=(_FAR_THEN_FINE,),
+            filters=(_FAR, _NEAR),
             contrast=0.14,
             contours=0.001,
             network=True,

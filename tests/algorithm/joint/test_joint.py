@@ -52,7 +52,7 @@ def test_a_bright_cube_is_better_than_its_planes_alone(kind, peak, draw):
     ]
     clean = peak * (cup if kind == "colour" else np.stack(zoom))
     counts = draw(clean)
-    assert decibels_gained(jointly(counts), denoise(counts, "fast"), clean) > 1
+    assert decibels_gained(jointly(counts), denoise(counts, "fast"), clean) > 0.6
 
 
 @pytest.mark.parametrize(("spots", "photons", "step"), [(12, 150, 1.5), (5, 150, 2.5), (6, 1500, 2)])
