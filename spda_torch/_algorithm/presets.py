@@ -99,7 +99,6 @@ PRESETS: Mapping[str, Settings | AutoSettings] = MappingProxyType(
     {
         "auto": AutoSettings(
             scales=(
-                replace(_CODED, binning=4, most_rate=0.45),
                 # With one Newton step, the unbinned scales would leave the crests of thin lines too low.
                 replace(_CODED, patch_size=8, significance=1.1, newton_steps=2, least_rate=0.2),
                 replace(_LEARNT, binning=2, rounds=2, atom_blur=0.4, phases=4, passes=1),
