@@ -26,6 +26,8 @@ PSF = 1 / (1 + np.hypot(*np.mgrid[-14:15, -14:15]) ** 2) ** 2
 STAR = np.random.default_rng(0).poisson(2000 * PSF[5:, :SIDE]).astype("f4")
 ATOMS = np.random.default_rng(0).normal(size=(12, 6, 6))
 SMALL = Settings(patch_size=6, group_size=8, rounds=1, iterations=1, passes=1, stride=2, group_tolerance=0.5)
+# A dictionary that is learnt from a handful of large patches follows the last digit of each sum.
+AUTO = replace(PRESETS["auto"], scales=[replace(scale, patch_size=6) for scale in PRESETS["auto"].scales])
 # For the sum of a cube, on which a greedy choice may tip either way. Other rows cover the pursuit.
 BLURS = replace(PRESETS["auto"], scales=())
 
@@ -45,11 +47,11 @@ def fitted_on_a_cube(device):
 
 # Each takes a device, and returns an array or a tensor on that device.
 CASES = {
-    "auto, faint and bright": lambda d: with_tensors("auto", d, np.stack([FAINT, COUNTS]), **GAPS),
+    "auto, faint and bright": lambda d: with_tensors(AUTO, d, np.stack([FAINT, COUNTS]), **GAPS),
     "fast, with a dictionary": lambda d: denoise(COUNTS, "fast", dictionary=on(d, ATOMS), device=d),
     "paper": lambda d: with_tensors(replace(PRESETS["paper"], rounds=2, iterations=1, passes=1), d),
     "glare and a spike": lambda d: with_tensors("fast", d, GLARING),
-    "a PSF and a star": lambda d: with_tensors("auto", d, COUNTS + STAR, psf=PSF, **GAPS),
+    "a PSF and a star": lambda d: with_tensors(AUTO, d, COUNTS + STAR, psf=PSF, **GAPS),
     "instant, with a PSF": lambda d: with_tensors("instant", d, psf=KERNELS[0], **GAPS),
     "a volume's PSF, and holes in one slice": lambda d: denoise(
         on(d, CUBE), "instant", joint_axis=0, volume_psf=on(d, KERNELS), mask=CUBE > 5
@@ -75,7 +77,7 @@ def test_a_gpu_gives_what_the_cpu_gives(pretend_gpus, name):
         if isinstance(result, torch.Tensor):
             assert result.device == torch.device("cuda:1")
             result = result.numpy(force=True)
-    # Sums are rounded otherwise there, which can swap a member of a filter's group and move a few pixels.
+    # Sums are rounded otherwise there, which can tip a close choice and move a few pixels.
     assert np.isclose(result, expected, rtol=1e-3, atol=1e-3, equal_nan=True).mean() > 0.95
     assert_allclose(result, expected, rtol=2e-2, atol=1e-3)
 
