@@ -15,7 +15,7 @@ _MISFIT_VARIANCES = (14.0, 32.0)  # squared significance, for none and for all o
 _JUMP_WIDTH = 7.0  # pixels over which a jump is measured
 _JUMP_DEVIATIONS = (3.5, 4.5)  # by which the counts must show it
 _JUMP_SIZE = (0.3, 1.5)  # its squared size in the estimate, in variances of one plane's counts
-_JUMP_PRIOR = 20.0  # one over the variance of the share of a jump that a plane lacks
+_JUMP_PRIOR = 8.0  # one over the variance of the share of a jump that a plane lacks
 _LEAST_RATE = 0.01  # of a plane's mean
 _OVER_USUAL = 3.0  # times the median at that place: in what always moves, the fit would only follow noise
 
@@ -57,11 +57,11 @@ def _restore_jumps(cube: Cube, rate: Tensor) -> Tensor:
     if not (sudden := _sudden(cube.counts, weights, rate)).any():
         return rate
     rate = rate.clone()
-    for side in (slice(1, None), slice(-1)):
+    for side, steeper in ((slice(1, None), (0, 1)), (slice(-1), (-1, 0))):  # the planes after, and before
         lacking = blur((cube.counts - weights * rate)[side] * jumps, _JUMP_WIDTH)
         doubt = _JUMP_PRIOR / voxels_within(jumps, _JUMP_WIDTH, 0) * rate[side]
-        share = (lacking / (blur(weights[side] * jumps.square() + doubt, _JUMP_WIDTH) + 1e-20)).clamp(-1, 1)
-        rate[side] = torch.maximum(rate[side] + sudden * share * jumps, FLOOR * rate[side])
+        share = lacking / (blur(weights[side] * jumps.square() + doubt, _JUMP_WIDTH) + 1e-20)
+        rate[side] = torch.maximum(rate[side] + sudden * share.clamp(*steeper) * jumps, FLOOR * rate[side])
     return rate
 
 

@@ -84,7 +84,7 @@ def _responses(
 def _shoulders(rates: Tensor) -> Tensor:
     """Return the level to which `rates` fall within two planes on both sides.
 
-    At an end of the axis, it is that of the next plane, raised by half of any trend.
+    At an end of the axis, it is that of the next plane, raised by any trend.
     """
     last = len(rates) - 1
     planes = torch.arange(len(rates), device=rates.device)
@@ -92,7 +92,7 @@ def _shoulders(rates: Tensor) -> Tensor:
         torch.minimum(*(rates[(planes + side * step).clamp(0, last)] for step in (1, 2))) for side in (-1, 1)
     )
     for side, (end, next_, beyond) in ((before, (0, 1, 2)), (after, (last, last - 1, last - 2))):
-        side[end] = rates[next_] + (rates[next_] - rates[beyond % len(rates)]).clamp_min(0) / 2
+        side[end] = rates[next_] + (rates[next_] - rates[beyond % len(rates)]).clamp_min(0)
     return torch.maximum(before, after)
 
 

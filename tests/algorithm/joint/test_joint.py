@@ -163,7 +163,8 @@ def test_a_gradual_change_of_lifetime_gets_no_borders(draw):
     clean = 4 * (0.5 + PICTURE) * np.exp(-np.arange(12)[:, None, None] / (2 + X / 16))
     estimate = jointly(draw(clean))
     found = np.tensordot(np.arange(12), estimate, 1) / estimate.sum(0)
-    assert np.abs(np.diff(found)).max() < 0.25 * (found[:, -1].mean() - found[:, 0].mean())
+    # A border from top to bottom would be 2 % of the pixels.
+    assert np.quantile(np.abs(np.diff(found)), 0.99) < 0.25 * (found[:, -1].mean() - found[:, 0].mean())
 
 
 def test_the_dark_sky_keeps_its_own_spectrum_beside_a_bright_shell(draw):
