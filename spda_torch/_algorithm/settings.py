@@ -205,7 +205,8 @@ class AutoSettings:
     blurs
         Standard deviations of Gaussian blurs, in pixels; 0 is the counts themselves.
     filters
-        Chains of Wiener steps applied to the mix. With several, held-out photons weigh them too.
+        Chains of Wiener steps applied to the mix. Held-out photons weigh them too, unless only the first
+        suits the image.
     filter_share
         If given, the chains are not weighed: each in turn takes this share of what is left of the
         result, and the unfiltered mix has the rest.

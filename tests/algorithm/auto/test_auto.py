@@ -96,6 +96,15 @@ def test_a_chain_is_tried_only_on_images_that_are_bright_enough(peak, tried, sce
     assert unfiltered != tried
 
 
+def test_only_the_first_chain_is_trusted_untried(scene, draw, run):
+    counts, unsuited = draw(3 * scene + 1), [replace(LARGE, least_rate=50)]
+    harmful = [replace(SMALL, strength=0.001, group_size=40)]  # it passes the noise
+    chains = ([harmful], [harmful, unsuited], [unsuited, harmful])
+    alone, first, second = (run(counts, _filtered_by(*each))[0] for each in chains)
+    np.testing.assert_allclose(first, alone, rtol=1e-4)
+    assert np.std(second - 3 * scene) < 0.7 * np.std(first - 3 * scene)
+
+
 @pytest.mark.parametrize("peak", [0.3, 3])
 def test_progress_adds_up_to_the_whole(peak, scene, draw, run):
     shares = []

@@ -6,7 +6,7 @@ import torch
 from scipy.optimize import minimize
 
 from spda_torch._algorithm.scene.folds import thin
-from spda_torch._algorithm.selection.weights import _on_simplex, choose_weights, memberships
+from spda_torch._algorithm.selection.weights import Prior, _on_simplex, choose_weights, memberships
 from spda_torch._numerics.resampling import typical_rate
 
 
@@ -42,6 +42,16 @@ def test_held_out_photons_find_the_mix_that_is_the_truth(scene, draw):
     candidates, ones = [stack[None] for stack in (*biased, overfitted)], torch.ones_like(counts)
     weights = choose_weights(candidates, held, ones, torch.ones_like(held)[:, None], False, False)
     np.testing.assert_allclose(weights[0, 0], [0.25, 0.75, 0], atol=0.04)
+
+
+@pytest.mark.parametrize(("difference", "expected"), [(0.001, [0.2, 0.8]), (4, [1, 0])])
+def test_the_prior_decides_only_where_the_photons_cannot(difference, expected, scene, draw):
+    clean, wave = torch.tensor(20 * scene + 5), torch.cos(torch.arange(64.0) / 3).double()
+    held = 4 * thin(torch.tensor(draw(clean.numpy())).double()[None], 4, seed=0)
+    candidates = [each.expand_as(held) for each in (clean, clean + difference * wave)]
+    ones = torch.ones_like(held)
+    weights = choose_weights(candidates, held, ones[:, 0], ones[:, None], False, prior=Prior(7, last=0.6))
+    np.testing.assert_allclose(weights[0, 0], expected, atol=0.08)
 
 
 @pytest.mark.parametrize("lit", [200, 60])
