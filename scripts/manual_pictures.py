@@ -78,10 +78,10 @@ def fluorescent_cell():
 def alloy():
     """Return [energy, height, width] for grains of aluminium and of iron, with particles of copper."""
     random = np.random.default_rng(3)
-    grains = np.argmin([distance(CUBE_SIDE, *at) for at in random.uniform(0, CUBE_SIDE, (14, 2))], axis=0)
+    grains = np.argmin([distance(SIDE, *at) for at in random.uniform(0, SIDE, (36, 2))], axis=0)
     iron = np.array([0.0, 1.0, 0.45])[grains % 3]
-    particles = random.uniform((8, 8, 2.5), (CUBE_SIDE - 8, CUBE_SIDE - 8, 6), (9, 3))
-    copper = np.any([distance(CUBE_SIDE, row, column) < size for row, column, size in particles], axis=0)
+    particles = random.uniform((8, 8, 2.5), (SIDE - 8, SIDE - 8, 6), (24, 3))
+    copper = np.any([distance(SIDE, row, column) < size for row, column, size in particles], axis=0)
     shares = ndimage.gaussian_filter(np.stack([iron * ~copper, (1 - iron) * ~copper, copper]), (0, 0.7, 0.7))
     lines = np.exp(-0.5 * ((ENERGIES[:, None] - list(LINES.values())) / LINE_WIDTH) ** 2)
     continuum = 0.05 * np.exp(-ENERGIES / 5)
@@ -176,7 +176,7 @@ def main():
     spectra, frames = Example.of(alloy(), joint_axis=0), Example.of(movie(), joint_axis=0)
     copper = element_maps(spectra.truth)[..., 2] > 0.5
     mixed = ndimage.distance_transform_edt(abs(element_maps(spectra.truth)[..., 0] - 0.45) < 0.1)
-    deepest = distance(CUBE_SIDE, *np.unravel_index(mixed.argmax(), mixed.shape)) == 0
+    deepest = distance(SIDE, *np.unravel_index(mixed.argmax(), mixed.shape)) == 0
     in_alloy = {"one pixel of a mixed grain": deepest, "all the copper particles": copper}
     in_movie = {
         "around the flash": distance(CUBE_SIDE, *FLASH_PLACE) < 5,
