@@ -89,7 +89,7 @@ _BRIGHT = (
     WienerStep(patch_size=5, group_size=48, reach=12, strength=1.0, least_rate=5.0),
     WienerStep(patch_size=6, group_size=48, reach=12, strength=1.1, least_rate=5.0),
 )
-# One step in place of each of the first two chains.
+# The network's estimate is a good enough pilot for single steps to do most of that work.
 _FAR = (
     WienerStep(patch_size=24, group_size=64, reach=64, strength=1.0, binning=2, contrast=0.35, spacing=1.2),
 )
