@@ -92,9 +92,10 @@ def test_a_halo_in_a_round_field_has_no_step(preset, draw, run):
 
 
 @every_preset
-def test_single_photons_do_not_show_on_a_faint_sky(preset, draw, run):
+@pytest.mark.parametrize("seed", [0, 2, 7])  # in the last two, the halo is not wholly set aside as a source
+def test_single_photons_do_not_show_on_a_faint_sky(seed, preset, draw, run):
     halo = 3 * (1 + (DISC / 3) ** 2) ** -2.5
-    counts, sky = draw(0.005 + halo), DISC > 45
+    counts, sky = draw(0.005 + halo, seed), DISC > 45
     estimate = run(counts, preset)[0]
     assert estimate[sky & (counts > 0)].mean() < 1.15 * estimate[sky].mean()
     assert estimate[sky].max() < 2.5 * 0.005
