@@ -34,7 +34,7 @@ def candidates(
         else _Scale(scale, atoms, settings.rerun and scale.rounds > 0, settings.network)
         for index, scale in enumerate(settings.scales)
     ]
-    return [*scales, *(Blur(sigma) for sigma in settings.blurs)]
+    return [*scales, *(Blur(sigma, settings.network) for sigma in settings.blurs)]
 
 
 @dataclass(frozen=True)

@@ -26,7 +26,6 @@ from .filters import apply_filters, restore_contrast, weigh_filters
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar
 _FLAT = 1e-4  # of its level: the range of a flat estimate, after rounding
-_LEAST_RATE = 0.02  # counts a pixel; under it, the other candidates would only draw single photons
 _PRIOR = Prior(strength=7.0, last=0.6)  # the network's estimate is seldom far from the best mix
 
 
@@ -103,8 +102,7 @@ def _choose(
     # Where the first estimate finds only noise, it takes clear evidence to draw anything.
     flat = first.amax((1, 2, 3)) - first.amin((1, 2, 3)) <= _FLAT * first.amax((1, 2, 3))
     starts = level.where(flat.view(-1, 1, 1, 1), starts)
-    among = split.rates >= _LEAST_RATE if settings.network else None
-    trial = try_round(round_._replace(opening=flat), split, starts, options.part(_TRIALS), among)
+    trial = try_round(round_._replace(opening=flat), split, starts, options.part(_TRIALS))
     filter_weights = weigh_filters(split, trial.estimates, settings, options)
     mixed, shares = run_round(round_, whole, first, trial.weights, bands, options.part(_CONCLUSIONS), trial)
     gains = held_out_gain(trial.estimates, folds.photons, scene, settings.folds)

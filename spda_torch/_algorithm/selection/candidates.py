@@ -4,15 +4,18 @@ A stack is [images, copies, height, width], where the copies are folds or a sing
 are its images.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import for_each, local_rate, take
+from ..._numerics.resampling import for_each, local_rate, ramp, take
 from ..options import Options
 from ..outcome import Run
+
+_ENOUGH_PHOTONS = (1.0, 3.0)  # under a blur's kernel; with fewer, it would only draw each of them
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +96,7 @@ class Blur(Planewise):
     """A Gaussian blur, which with a `sigma` of 0 is the counts themselves."""
 
     sigma: float
+    informed: bool = False  # whether the estimate so far is one to keep where photons are too few
 
     @property
     def label(self) -> str:
@@ -103,9 +107,12 @@ class Blur(Planewise):
         return 0.01
 
     def estimate(self, counts: Tensor, exposure: Tensor | None, earlier: Tensor, options: Options) -> Run:
-        return Run(
-            local_rate(counts.flatten(0, 1), for_each(exposure, counts), self.sigma).reshape(counts.shape)
-        )
+        rate = local_rate(counts.flatten(0, 1), for_each(exposure, counts), self.sigma).reshape(counts.shape)
+        if not self.informed:
+            return Run(rate)
+        expected = earlier if exposure is None else earlier * exposure[:, None]
+        area = max(1.0, 4 * math.pi * self.sigma**2)
+        return Run(torch.lerp(earlier, rate, ramp(expected * area, _ENOUGH_PHOTONS)))
 
 
 def run_where(
