@@ -32,7 +32,7 @@ ALGORITHM = [
     "scene",
     "sources",
 ]
-ALGORITHM += ["selection", "network", "spda", "auto", "psf", "pipeline", "joint"]
+ALGORITHM += ["selection", "network", "dark", "spda", "auto", "psf", "pipeline", "joint"]
 MOST_FILES = 16
 
 

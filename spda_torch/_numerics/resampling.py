@@ -97,6 +97,16 @@ def _band(length: int, sigma: float, device: torch.device, dtype: torch.dtype) -
     return torch.from_numpy(index).to(device), torch.from_numpy(band).to(device, dtype)
 
 
+def window_sums(values: Tensor, width: float) -> Tensor:
+    """Sum `values` under a Gaussian of height 1 around each pixel. Nothing lies beyond the borders."""
+    factor = max(1, int(width // 2))
+    margin = math.ceil(2 * width / factor)
+    padded = F.pad(bin_sum(values, factor), (margin,) * 4)
+    area = 2 * math.pi * (width / factor) ** 2
+    sums = blur(padded, width / factor)[:, margin:-margin, margin:-margin] * area
+    return upscale(sums, factor)[:, : values.shape[1], : values.shape[2]]
+
+
 def ramp(values: Tensor, bounds: tuple[float, float]) -> Tensor:
     """Threshold softly: 0 up to the first of the `bounds`, rising to 1 at the second."""
     return ((values - bounds[0]) / (bounds[1] - bounds[0])).clamp(0, 1)

@@ -101,6 +101,24 @@ def test_single_photons_do_not_show_on_a_faint_sky(seed, preset, draw, run):
     assert estimate[sky].max() < 2.5 * 0.005
 
 
+@quick_presets
+@pytest.mark.parametrize(("sky", "contrast"), [(0.02, 8), (0.06, 3), (0.06, 8)])
+def test_a_sky_that_is_not_far_under_its_object_gets_no_holes_or_bumps(sky, contrast, preset, draw, run):
+    counts, empty = draw(sky * np.where(DISC < 24, contrast, 1)), DISC > 40
+    ratio = run(counts, preset)[0][empty] / counts[empty].mean()
+    assert 0.45 < ratio.min() <= ratio.max() < 2.5
+    assert np.median(abs(ratio - 1)) < 0.06
+
+
+@quick_presets
+def test_a_level_sky_keeps_its_dim_patches_and_its_shadows(preset, draw, run):
+    patch, shadow = np.hypot(Y - 90, X - 90), np.hypot(Y - 30, X - 95)
+    clean = 0.25 * np.select([DISC < 20, patch < 14, shadow < 12], [5, 1.7, 0.2], 1)
+    estimate = run(draw(clean), preset)[0] / 0.25
+    assert estimate[patch < 10].mean() > 1.25
+    assert estimate[shadow < 8].mean() < 0.65
+
+
 def _text():
     canvas = Image.new("L", (64, 64))
     ImageDraw.Draw(canvas).multiline_text((2, 2), "Few photons\nmake a rough\npicture of 3\nor 48 words", 255)
@@ -124,5 +142,6 @@ def test_scenes_unlike_any_in_training_beat_a_blur_and_gain_no_peak(name, preset
         np.mean((gaussian_filter(1.0 * counts, sigma) - clean) ** 2) for sigma in (0.6, 0.8, 1, 1.3, 1.7)
     ]
     assert np.mean((estimate - clean) ** 2) < min(blurs)
+    assert estimate.min() > 0.1 * 0.2  # no black holes between the strokes
     assert estimate[:, 102:].max() < 2.5 * 0.2  # the pattern is not carried on into the empty part
     assert estimate.max() < clean.max() + 4 * clean.max() ** 0.5  # no higher than the noise goes

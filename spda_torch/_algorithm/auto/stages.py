@@ -9,6 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..._numerics.resampling import for_each, mean_rate, typical_rate
+from ..dark.stage import smooth_dark
 from ..network.rates import network_estimate, network_rates
 from ..options import Options
 from ..outcome import Outcome, Run, Trials
@@ -21,7 +22,6 @@ from ..selection.weights import Prior, brightness_bands
 from ..settings import AutoSettings
 from .candidates import QUICK, candidates
 from .contours import smooth_along_contours
-from .dark import smooth_dark
 from .filters import apply_filters, restore_contrast, weigh_filters
 
 _TRIALS, _CONCLUSIONS, _FILTERS = 0.45, 0.25, 0.3  # shares of the time, for the progress bar

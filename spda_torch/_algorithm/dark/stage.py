@@ -10,11 +10,11 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import blur, local_maximum, ramp
-from ..network.floor import fit_floor, window_sums
+from ..._numerics.resampling import blur, local_maximum, ramp, window_sums
 from ..network.rates import network_estimate
 from ..outcome import Trials
 from ..scene import Scene
+from .floor import fit_floor
 
 _EVIDENCE, _WINDOW = (4.0, 7.0), 40.0  # nats for none and for all of the detail to stand; pixels
 _SPOT_WIDTH, _SPOT_EVIDENCE = 4.0, 1.5  # a spot counts for no more, or it would vouch for the noise around it
