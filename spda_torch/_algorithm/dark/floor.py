@@ -12,12 +12,13 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import anscombe, bin_sum, local_rate, ramp, typical_rate, window_sums
+from ..._numerics.resampling import anscombe, bin_sum, blur, local_rate, ramp, typical_rate, window_sums
 from .structure import find_lit, find_structure, find_texture, with_skirt
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _NOT_DARK = (0.12, 0.21)  # floor / the typical rate, for the estimate's texture to be kept untested
 _AMPLE = (0.3, 1.0)  # photons a pixel in the floor, for all of the estimate to be kept
+_BESIDE = 2.5  # pixels from a structure, within which the floor's photons count for less
 _GLOW_WIDTHS, _GLOW_START = (2.0, 5.0, 11.0, 22.0), 0.3  # each starts with this share of the level's photons
 _GLOW_ITERATIONS, _GLOW_BINNING = 16, 4
 _TEST_WIDTHS = (7.0, 20.0)  # pixels, of the windows in which a floor is tested
@@ -38,7 +39,8 @@ def fit_floor(
     lit = find_lit(rate, exposure, typical)
     kept = with_skirt(lit)
     for _ in range(_SEARCHES):
-        free = (1 - kept).square() + 1e-6
+        # Beside a structure, the pixels left out of it are those that happened to get no photon.
+        free = ((1 - kept) * blur(1 - kept, _BESIDE)).square() + 1e-6
         photons, cover = counts.clamp_min(0) * free, exposure * free
         plain = _level_and_glow(rate * kept, photons, cover)
         doubt = _doubt(photons, plain * cover)
