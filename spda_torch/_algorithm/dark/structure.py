@@ -22,7 +22,7 @@ _OVERFIT = 0.3  # nats a photon that an estimate gains just by having seen it
 _MOST_RISE = 0.5  # of the floor; a higher peak is cut down to this
 _BUSY_WIDTH, _BUSY = 10.0, (0.1, 0.2)  # unless this share of the pixels around it are such peaks too
 _STRONG_NATS = (5.0, 10.0)  # or it differs so much from the floor
-_FAINT_NATS = (0.7, 2.0)  # what the network makes of the noise in a level sky differs less than this
+_FAINT_NATS = (1.0, 3.0)  # what the network makes of the noise in a level sky differs less than this
 
 
 def find_lit(rate: Tensor, exposure: Tensor, typical: Tensor) -> Tensor:

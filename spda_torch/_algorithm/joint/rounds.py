@@ -101,7 +101,7 @@ def improve(
     stages = [stage for stage in plan.stages if stage.name in weights]
     alone = len(stages) == 1 and stages[0].alone
     if alone:  # the estimate so far gets no weight
-        rate = cube.stack.new_zeros(cube.stack.shape)
+        rate = cube.stack.new_zeros(()).expand_as(cube.stack)
     elif start is None or plan.sum_twice:
         rate = _sum_of_planes(cube, settings, atoms, options.seed)
     else:
