@@ -1,6 +1,6 @@
 """Train the package's network from generated scenes alone. Run it again to go on where it stopped.
 
-python scripts/network/train.py FOLDER --steps 23000
+python scripts/network/train.py FOLDER --steps 37000
 cp FOLDER/weights.npz spda_torch/_algorithm/network/
 """
 
@@ -18,7 +18,7 @@ from spda_torch._algorithm.network.layers import kernel_shapes, u_net
 from spda_torch._algorithm.network.pyramid import FACTOR, Guide, bin_by_factor, coarse_rate, refine
 from spda_torch._algorithm.network.weights import save_weights
 
-_SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 2200, 4, 3, 64
+_SCENES, _SCENES_A_STEP, _CROPS_A_SCENE, _CROP = 4400, 4, 3, 64
 _RATE, _PLAIN_RATE, _DECAY, _MOMENTUM = 0.012, 0.0015, 0.02, 0.92
 _AVERAGED_STEPS = 150
 _MOST_PULL = 0.35
@@ -188,7 +188,7 @@ def train(folder, steps):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="for the state of the run, and the weights")
-    parser.add_argument("--steps", type=int, default=23000)
+    parser.add_argument("--steps", type=int, default=37000)
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
     torch.set_flush_denormal(True)
