@@ -9,6 +9,8 @@ import pytest
 from PIL import Image, ImageDraw
 from scipy.ndimage import gaussian_filter
 
+from spda_torch import denoise
+
 Y, X = np.indices((128, 128))
 DISC = np.hypot(Y - 35, X - 35)
 DRAWS = range(5)
@@ -129,6 +131,20 @@ def test_a_level_sky_keeps_its_dim_patches_and_its_shadows(preset, draw, run):
     estimate = run(draw(clean), preset)[0] / 0.25
     assert estimate[patch < 10].mean() > 1.25
     assert estimate[shadow < 8].mean() < 0.65
+
+
+@quick_presets
+def test_a_poorly_exposed_part_of_an_object_does_not_sink_to_the_sky(preset, draw):
+    radius = np.hypot(*(np.indices((192, 192)) - 90))
+    exposure = np.where(radius < 25, 0.01, 1)
+    counts = np.array([draw(np.where(radius < 60, 0.12, 0.02) * exposure, seed) for seed in DRAWS[:3]])
+    assert denoise(counts, preset, exposure=exposure)[:, radius < 25].min() > 2 * 0.02
+
+
+@quick_presets
+def test_no_light_bleeds_into_a_small_dark_part_of_a_bright_image(preset, draw, run):
+    estimate = run(draw(np.where(DISC < 22, 0.005, 1)), preset)[0]
+    assert estimate[abs(DISC - 16.5) < 2.5].mean() < 4 * 0.005
 
 
 def _text():

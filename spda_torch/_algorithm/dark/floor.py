@@ -36,7 +36,7 @@ def fit_floor(
 ) -> tuple[Tensor, Tensor]:
     """Return a floor for `rate`, and from 0 to 1 where `rate` is to be kept. `network` gives its estimate."""
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
-    lit = find_lit(rate, exposure, typical)
+    lit = find_lit(rate, typical)
     kept = with_skirt(lit)
     for _ in range(_SEARCHES):
         # Beside a structure, the pixels left out of it are those that happened to get no photon.

@@ -10,6 +10,7 @@ from ..._numerics.resampling import blur, ramp, window_sums
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
 _LIT = (0.15, 0.3)  # rate / that around a typical photon, for a pixel to be kept untested
 _OVER_SKY = (1.7, 2.9)  # rate / the sky's, for the same; a limit at the sky's own level would sort its noise
+_SKY_STEP, _OVER_DARKEST = 3, 4.0  # pixels between samples; the most that a sky lies over its darkest place
 _LIT_WIDTH, _LIT_AREA = 3.9, (22.0, 32.0)  # so many pixels around it must be too; a speck needs evidence
 _LIT_NATS = (1.7, 4.0)  # and they must differ from the sky by more than a few photons
 _ABOVE = (0.7, 2.0)  # rate / floor, for a pixel to be part of a structure
@@ -25,13 +26,21 @@ _STRONG_NATS = (5.0, 10.0)  # or it differs so much from the floor
 _FAINT_NATS = (1.0, 3.0)  # what the network makes of the noise in a level sky differs less than this
 
 
-def find_lit(rate: Tensor, exposure: Tensor, typical: Tensor) -> Tensor:
+def find_lit(rate: Tensor, typical: Tensor) -> Tensor:
     """Return from 0 to 1 how far each pixel is part of something that is plainly bright."""
-    ranked = rate[:, ::3, ::3].flatten(1).sort(1).values
-    sky = ranked[:, ranked.shape[1] // 4, None, None].clamp_min(1e-12)
+    sky = _sky(rate)
     lit = torch.minimum(ramp(rate / typical, _LIT), ramp(rate / sky, _OVER_SKY))
     lit = lit * ramp(window_sums(lit, _LIT_WIDTH), _LIT_AREA)
-    return lit * ramp(_nats_apart(rate, sky, lit * exposure), _LIT_NATS)
+    # The exposure is left out, or a poorly exposed part of something bright would sink to the sky.
+    return lit * ramp(_nats_apart(rate, sky, lit), _LIT_NATS)
+
+
+def _sky(rate: Tensor) -> Tensor:
+    """Return the lower quartile of each image [images, 1, 1], or less if some part is far darker still."""
+    sample = rate[:, ::_SKY_STEP, ::_SKY_STEP]
+    quartile = sample.flatten(1).sort(1).values[:, sample[0].numel() // 4]
+    darkest = blur(sample, 1.0).amin((1, 2))
+    return torch.minimum(quartile, _OVER_DARKEST * darkest).clamp_min(1e-12).view(-1, 1, 1)
 
 
 def find_structure(rate: Tensor, floor: Tensor, counts: Tensor, exposure: Tensor, lit: Tensor) -> Tensor:
