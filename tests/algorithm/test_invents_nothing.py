@@ -74,6 +74,16 @@ def test_a_halo_gets_no_ragged_rim(peak, centre, preset, draw, run):
     assert worst.max() < 0.65
 
 
+@pytest.mark.parametrize(("peak", "core", "sky"), [(0.05, 35, 0.003), (0.12, 25, 0.0003)])
+def test_a_wide_faint_halo_gets_no_bright_ring(peak, core, sky, draw, run):
+    radius = np.hypot(*(np.indices((256, 256)) - 120))
+    clean = sky + peak * np.exp(-((radius / core) ** 1.3))
+    for seed in DRAWS[:3]:
+        estimate = run(draw(clean, seed), "instant")[0]
+        rays = np.array([estimate[120, 135:], estimate[135:, 120]])
+        assert (rays / np.minimum.accumulate(rays, 1))[rays > 0.1 * peak].max() < 1.1
+
+
 @quick_presets
 def test_a_dim_cell_around_a_bright_nucleus_keeps_its_edge(preset, draw, run):
     body = np.hypot(Y - 66, X - 70)

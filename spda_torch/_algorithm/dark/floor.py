@@ -12,7 +12,16 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from ..._numerics.resampling import anscombe, bin_sum, blur, local_rate, ramp, typical_rate, window_sums
+from ..._numerics.resampling import (
+    anscombe,
+    bin_sum,
+    blur,
+    local_maximum,
+    local_rate,
+    ramp,
+    typical_rate,
+    window_sums,
+)
 from .structure import find_lit, find_structure, find_texture, with_skirt
 
 # Each pair is a soft threshold: nothing passes at the first value, and everything at the second.
@@ -21,6 +30,7 @@ _AMPLE = (0.3, 1.0)  # photons a pixel in the floor, for all of the estimate to 
 _BESIDE = 2.5  # pixels from a structure, within which the floor's photons count for less
 _GLOW_WIDTHS, _GLOW_START = (2.0, 5.0, 11.0, 22.0), 0.3  # each starts with this share of the level's photons
 _GLOW_ITERATIONS, _GLOW_BINNING = 16, 4
+_CEILING_REACH = 3  # pixels, within which the estimate must be as bright as a glow that is not dark
 _TEST_WIDTHS = (7.0, 20.0)  # pixels, of the windows in which a floor is tested
 _MISFIT = (3.0, 4.0)  # deviations at which one of them contradicts it
 _DOUBT_WIDTH, _DOUBT_AREA = 36.0, (50.0, 200.0)  # a floor is dropped so far around so many such pixels
@@ -38,11 +48,12 @@ def fit_floor(
     typical = typical_rate(counts).view(-1, 1, 1).clamp_min(1e-12)
     lit = find_lit(rate, typical)
     kept = with_skirt(lit)
+    ceiling = torch.maximum(local_maximum(rate, _CEILING_REACH), _NOT_DARK[0] * typical)
     for _ in range(_SEARCHES):
         # Beside a structure, the pixels left out of it are those that happened to get no photon.
         free = ((1 - kept) * blur(1 - kept, _BESIDE)).square() + 1e-6
         photons, cover = counts.clamp_min(0) * free, exposure * free
-        plain = _level_and_glow(rate * kept, photons, cover)
+        plain = _level_and_glow(rate * kept, photons, cover, ceiling)
         doubt = _doubt(photons, plain * cover)
         smooth = local_rate(network() * free, free, _SMOOTHING) if doubt.any() else plain
         floor = torch.lerp(plain, smooth, doubt).clamp_min(1e-12)
@@ -51,8 +62,11 @@ def fit_floor(
     return floor, torch.stack([kept, texture * ramp(floor / typical, _NOT_DARK), ramp(floor, _AMPLE)]).amax(0)
 
 
-def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
-    """Fit a constant and some blurs of `light` to the `counts`, by expectation-maximisation."""
+def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor, ceiling: Tensor) -> Tensor:
+    """Fit a constant and some blurs of `light` to the `counts`, by expectation-maximisation.
+
+    The blurs stop at the `ceiling`, or those that reach across a wide halo would give its core a bright rim.
+    """
     parts = torch.stack([torch.ones_like(light), *(window_sums(light, w) for w in _GLOW_WIDTHS)], 1)
     planes = torch.cat([counts[:, None], parts * exposure[:, None]], 1)
     binned = bin_sum(planes.flatten(0, 1), _GLOW_BINNING).view(*planes.shape[:2], -1).double()
@@ -63,7 +77,8 @@ def _level_and_glow(light: Tensor, counts: Tensor, exposure: Tensor) -> Tensor:
     for _ in range(_GLOW_ITERATIONS):
         ratio = photons / (strengths * expected).sum(1, keepdim=True).clamp_min(1e-30)
         strengths = strengths * (ratio * expected).sum(2, keepdim=True) / sizes
-    return (parts * strengths[..., None].to(parts.dtype)).sum(1)
+    strengths = strengths[..., None].to(parts.dtype)
+    return torch.minimum((parts * strengths).sum(1), torch.maximum(ceiling, strengths[:, 0]))
 
 
 def _doubt(counts: Tensor, expected: Tensor) -> Tensor:

@@ -12,7 +12,8 @@ _LIT = (0.15, 0.3)  # rate / that around a typical photon, for a pixel to be kep
 _OVER_SKY = (1.7, 2.9)  # rate / the sky's, for the same; a limit at the sky's own level would sort its noise
 _SKY_STEP, _OVER_DARKEST = 3, 4.0  # pixels between samples; the most that a sky lies over its darkest place
 _LIT_WIDTH, _LIT_AREA = 3.9, (22.0, 32.0)  # so many pixels around it must be too; a speck needs evidence
-_LIT_NATS = (1.7, 4.0)  # and they must differ from the sky by more than a few photons
+_LIT_NATS = (3.0, 6.0)  # and they must differ from the sky by more than a few photons
+_WIDE_NATS = 0.02  # that each of them brings in any case, so that what is wide is lit however faint
 _ABOVE = (0.7, 2.0)  # rate / floor, for a pixel to be part of a structure
 _EVIDENCE = (8.5, 12.5)  # nats over the floor in one window, for the same
 _NEARBY = (1.0, 4.0)  # nats of those that must lie in the narrow window
@@ -32,7 +33,8 @@ def find_lit(rate: Tensor, typical: Tensor) -> Tensor:
     lit = torch.minimum(ramp(rate / typical, _LIT), ramp(rate / sky, _OVER_SKY))
     lit = lit * ramp(window_sums(lit, _LIT_WIDTH), _LIT_AREA)
     # The exposure is left out, or a poorly exposed part of something bright would sink to the sky.
-    return lit * ramp(_nats_apart(rate, sky, lit), _LIT_NATS)
+    nats = window_sums(lit * (_nats_apart(rate, sky) + _WIDE_NATS), _WIDE)
+    return lit * ramp(nats, _LIT_NATS)
 
 
 def _sky(rate: Tensor) -> Tensor:
@@ -64,13 +66,13 @@ def find_texture(rate: Tensor, floor: Tensor, plain: Tensor, exposure: Tensor, l
     That is all but lone peaks or, if the photons show the `plain` floor to be a `level` sky, only what
     stands out of it.
     """
-    nats = _nats_apart(rate, plain, exposure)
+    nats = window_sums(exposure * _nats_apart(rate, plain), _WIDE)
     modest = (_MOST_RISE * floor / (rate - floor).clamp_min(1e-12)).clamp_max(1)
     peaks = window_sums((modest < 1).to(rate.dtype), _BUSY_WIDTH) / (2 * math.pi * _BUSY_WIDTH**2)
     texture = ~level * torch.maximum(modest, ramp(peaks, _BUSY))
     return torch.stack([texture, modest * ramp(nats, _FAINT_NATS), ramp(nats, _STRONG_NATS)]).amax(0)
 
 
-def _nats_apart(rate: Tensor, floor: Tensor, exposure: Tensor) -> Tensor:
-    """Return about what the photons around each pixel would say against `floor`, if `rate` were true."""
-    return window_sums(2 * exposure * (rate.clamp_min(0).sqrt() - floor.sqrt()).square(), _WIDE)
+def _nats_apart(rate: Tensor, floor: Tensor) -> Tensor:
+    """Return about what the photons of each pixel would say against `floor`, if `rate` were true."""
+    return 2 * (rate.clamp_min(0).sqrt() - floor.sqrt()).square()
