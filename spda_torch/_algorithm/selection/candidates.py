@@ -107,12 +107,18 @@ class Blur(Planewise):
         return 0.01
 
     def estimate(self, counts: Tensor, exposure: Tensor | None, earlier: Tensor, options: Options) -> Run:
-        rate = local_rate(counts.flatten(0, 1), for_each(exposure, counts), self.sigma).reshape(counts.shape)
+        return Run(
+            local_rate(counts.flatten(0, 1), for_each(exposure, counts), self.sigma).reshape(counts.shape)
+        )
+
+    def __call__(self, sample: Sample, earlier: Tensor, options: Options) -> Run:
+        run = super().__call__(sample, earlier, options)
         if not self.informed:
-            return Run(rate)
-        expected = earlier if exposure is None else earlier * exposure[:, None]
+            return run
+        # These are all the image's photons, in a trial too, or it would be weighed as another candidate.
+        expected = earlier if sample.exposure is None else earlier * sample.exposure[:, None]
         area = max(1.0, 4 * math.pi * self.sigma**2)
-        return Run(torch.lerp(earlier, rate, ramp(expected * area, _ENOUGH_PHOTONS)))
+        return Run(torch.lerp(earlier, run.estimates, ramp(expected * area, _ENOUGH_PHOTONS)))
 
 
 def run_where(
