@@ -19,3 +19,11 @@ def test_a_planewise_candidate_gives_rates_relative_to_the_levels(kind, scene, d
     mixed, _ = run_round(Round([Blur(0)]), sample, ones, weights, ones[:, None], options)
     torch.testing.assert_close(mixed.estimates[:, 0], 0.75 * counts / sample.levels + 0.25)
     assert sum(shares) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("share", [1, 2 / 3])
+def test_the_counts_stand_in_only_where_the_whole_image_has_a_few_photons_a_pixel(share):
+    earlier = torch.tensor([0.01, 1, 2, 3, 50]).view(1, 1, 1, 5)
+    sample = Sample.share(share * (earlier + 1), None, share)
+    moved = Blur(0, informed=True)(sample, earlier, Options()).estimates - earlier
+    assert moved.flatten().tolist() == pytest.approx([0, 0, 0.5, 1, 1], abs=1e-4)
